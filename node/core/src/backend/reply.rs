@@ -1,0 +1,161 @@
+//! What a handler answers, and its rendering in Vault's envelope.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::{Error, Result};
+use crate::http::{ContentType, Response};
+
+/// Stored for a short while as a write's recorded reply, so fields are only ever added, each with a default.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Reply {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    status: Option<u16>,
+    body: Body,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) auth: Option<Box<Auth>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
+    lease_seconds: u64,
+    pub(crate) mount_type: String,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) enum Body {
+    #[default]
+    Empty,
+    /// A JSON object, sent as the envelope's `data`.
+    Data(Bytes),
+    /// The same, with its members repeated beside the envelope's own, as Vault's oldest routes do.
+    DataAndTopLevel(Bytes),
+    /// Sent with no envelope.
+    Bare(ContentType, Bytes),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Auth {
+    pub client_token: Zeroizing<String>,
+    pub accessor: String,
+    pub policies: Vec<String>,
+    pub token_policies: Vec<String>,
+    pub metadata: Option<BTreeMap<String, String>>,
+    pub lease_duration: u64,
+    pub renewable: bool,
+    pub entity_id: String,
+    pub token_type: String,
+    pub orphan: bool,
+    pub num_uses: u64,
+    /// `client_token` is a bare ID, to be put in its envelope once the index that stored it is known.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub needs_envelope: bool,
+}
+
+impl Reply {
+    /// 204, or 200 if it comes to carry warnings.
+    pub fn empty() -> Self {
+        Self::default()
+    }
+
+    /// `data` must serialise as a JSON object.
+    pub fn data(data: &impl Serialize) -> Result<Self> {
+        Ok(Self::with_body(Body::Data(to_json(data)?)))
+    }
+
+    /// `{"keys": […]}`, or Vault's 404 if there are none.
+    pub fn keys(keys: &[String]) -> Result<Self> {
+        #[derive(Serialize)]
+        struct Keys<'k> {
+            keys: &'k [String],
+        }
+        if keys.is_empty() { Err(Error::NotFound) } else { Self::data(&Keys { keys }) }
+    }
+
+    pub(crate) fn data_and_top_level(data: &impl Serialize) -> Result<Self> {
+        Ok(Self::with_body(Body::DataAndTopLevel(to_json(data)?)))
+    }
+
+    pub(crate) fn bare(body: &impl Serialize) -> Result<Self> {
+        Ok(Self::with_body(Body::Bare(ContentType::Json, to_json(body)?)))
+    }
+
+    pub(crate) fn with_body(body: Body) -> Self {
+        Self { body, ..Self::default() }
+    }
+
+    pub(crate) fn auth(auth: Auth) -> Self {
+        Self { auth: Some(Box::new(auth)), ..Self::default() }
+    }
+
+    #[must_use]
+    pub fn status(mut self, status: u16) -> Self {
+        self.status = Some(status);
+        self
+    }
+
+    #[must_use]
+    pub fn lease_duration(mut self, duration: Duration) -> Self {
+        self.lease_seconds = duration.as_secs();
+        self
+    }
+
+    #[must_use]
+    pub fn warn(self, warning: impl Into<String>) -> Self {
+        self.warn_if(Some(warning.into()))
+    }
+
+    #[must_use]
+    pub fn warn_if(mut self, warnings: impl IntoIterator<Item = String>) -> Self {
+        self.warnings.extend(warnings);
+        self
+    }
+
+    pub(crate) fn render(self) -> Result<Response> {
+        let status = self.status.unwrap_or(200);
+        match self.body {
+            Body::Bare(content_type, body) => Ok(Response { status, content_type, body, ..Response::default() }),
+            Body::Empty if self.auth.is_none() && self.warnings.is_empty() => {
+                Ok(Response { status: self.status.unwrap_or(204), ..Response::default() })
+            }
+            _ => Ok(Response { status, body: self.envelope().map_err(Error::internal)?, ..Response::default() }),
+        }
+    }
+
+    /// Written by hand so that `data`, which is JSON already, is copied rather than parsed again.
+    fn envelope(&self) -> std::io::Result<Bytes> {
+        let data: &[u8] = match &self.body {
+            Body::Data(data) | Body::DataAndTopLevel(data) => data,
+            Body::Empty | Body::Bare(..) => b"null",
+        };
+        let mut out = Zeroizing::new(Vec::with_capacity(data.len() + 256));
+        match (&self.body, data) {
+            (Body::DataAndTopLevel(_), [members @ .., b'}']) if members.len() > 1 => {
+                out.extend_from_slice(members);
+                out.push(b',');
+            }
+            _ => out.push(b'{'),
+        }
+        let (id, lease) = (crate::random::uuid(), self.lease_seconds);
+        write!(out, r#""request_id":"{id}","lease_id":"","renewable":false,"lease_duration":{lease},"data":"#)?;
+        out.extend_from_slice(data);
+        out.extend_from_slice(br#","wrap_info":null,"warnings":"#);
+        serde_json::to_writer(&mut *out, &(!self.warnings.is_empty()).then_some(&self.warnings))?;
+        out.extend_from_slice(br#","auth":"#);
+        serde_json::to_writer(&mut *out, &self.auth)?;
+        out.extend_from_slice(br#","mount_type":"#);
+        serde_json::to_writer(&mut *out, &self.mount_type)?;
+        out.extend_from_slice(b"}\n");
+        Ok(Bytes::from_owner(out))
+    }
+}
+
+fn to_json(value: &impl Serialize) -> Result<Bytes> {
+    let mut json = Zeroizing::new(Vec::with_capacity(512));
+    serde_json::to_writer(&mut *json, value).map_err(Error::internal)?;
+    Ok(Bytes::from_owner(json))
+}

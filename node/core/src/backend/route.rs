@@ -1,0 +1,273 @@
+//! The one declaration of each route: its pattern, operations, input, who may call it and where it runs.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use serde::de::DeserializeOwned;
+
+use super::{Call, Error, Input, Reply, Result};
+use crate::Core;
+use crate::http::Request;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    Read,
+    List,
+    Scan,
+    /// POST or PUT. Policies see it as `create` or `update`, by the route's existence check.
+    Write,
+    Patch,
+    Delete,
+}
+
+/// Tried in order; the first whose pattern and operation match is taken.
+pub struct Routes(Vec<Route>);
+
+/// In a pattern, `{name}` matches one segment, a final `{name+}` the rest of the path if there is any, and a final
+/// `{name*}` the rest even if there is none. The path of a LIST or SCAN always ends in a slash, which stays in the
+/// rest, and which a pattern without a rest need not spell out.
+pub struct Route {
+    pattern: &'static str,
+    summary: &'static str,
+    segments: Vec<Segment>,
+    handlers: Vec<(Operation, Handler)>,
+    access: Access,
+    placement: Option<Placement>,
+    exists: Option<ExistenceCheck>,
+}
+
+type ExistenceCheck = fn(&mut Call<'_, '_>) -> Result<bool>;
+type TransactionHandler = dyn Fn(&mut Call<'_, '_>) -> Result<Reply> + Send + Sync;
+type TaskHandler = dyn Fn(Task, &Input<'_>) -> Result<BoxFuture<'static, Result<Reply>>> + Send + Sync;
+
+pub(crate) enum Handler {
+    Transaction(Box<TransactionHandler>),
+    /// Acts on the node or on Raft instead of on stored state, after its caller has been authorised.
+    Task(Box<TaskHandler>),
+}
+
+pub(crate) struct Task {
+    pub core: Arc<Core>,
+    pub request: Request,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    Public,
+    /// Any valid token, whatever its policies; the handler shows only what those allow.
+    AnyToken,
+    Policy,
+    Sudo,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Placement {
+    /// Never forwarded; if also public, answered while sealed.
+    ThisNode,
+    AnyFreshNode,
+    Leader,
+}
+
+/// A route that matched, narrowed to one operation.
+pub(crate) struct Endpoint<'r, 'p> {
+    pub handler: &'r Handler,
+    pub access: Access,
+    pub placement: Placement,
+    pub exists: Option<ExistenceCheck>,
+    pub params: Params<'p>,
+}
+
+#[derive(Default)]
+pub(crate) struct Params<'p>(Vec<(&'static str, &'p str)>);
+
+enum Segment {
+    Literal(&'static str),
+    One(&'static str),
+    Rest { name: &'static str, may_be_empty: bool },
+}
+
+impl Route {
+    /// Needs a token whose policies allow the operation. Reads run on any fresh node, and the rest on the leader.
+    pub fn new(pattern: &'static str, summary: &'static str) -> Self {
+        let segments = pattern.split('/').map(Segment::parse).collect();
+        Self { pattern, summary, segments, handlers: Vec::new(), access: Access::Policy, placement: None, exists: None }
+    }
+
+    /// `I` is a struct of the fields that the operation takes, coerced as Vault does; others give a warning.
+    #[must_use]
+    pub fn on<I: DeserializeOwned + 'static>(
+        mut self,
+        operation: Operation,
+        handler: fn(&mut Call<'_, '_>, I) -> Result<Reply>,
+    ) -> Self {
+        let run = move |call: &mut Call<'_, '_>| {
+            let (input, warning) = call.input.parse()?;
+            Ok(handler(call, input)?.warn_if(warning))
+        };
+        self.handlers.push((operation, Handler::Transaction(Box::new(run))));
+        self
+    }
+
+    pub(crate) fn task<I: DeserializeOwned + 'static, F: Future<Output = Result<Reply>> + Send + 'static>(
+        mut self,
+        operation: Operation,
+        handler: fn(Task, I) -> F,
+    ) -> Self {
+        let start = move |task, input: &Input<'_>| {
+            let (input, warning) = input.parse()?;
+            Ok(handler(task, input).map(|reply| Ok(reply?.warn_if(warning))).boxed())
+        };
+        self.handlers.push((operation, Handler::Task(Box::new(start))));
+        self
+    }
+
+    /// A write needs `create` when this returns false. Otherwise, and on routes without a check, it needs `update`.
+    #[must_use]
+    pub fn existence_check(mut self, exists: ExistenceCheck) -> Self {
+        self.exists = Some(exists);
+        self
+    }
+
+    /// Its writes normally only compute, so any fresh node tries them first.
+    #[must_use]
+    pub fn computes(self) -> Self {
+        self.placement(Placement::AnyFreshNode)
+    }
+
+    pub(crate) fn access(mut self, access: Access) -> Self {
+        self.access = access;
+        self
+    }
+
+    pub(crate) fn placement(mut self, placement: Placement) -> Self {
+        self.placement = Some(placement);
+        self
+    }
+
+    fn capture<'p>(&self, path: &'p str, listing: bool) -> Option<Params<'p>> {
+        let mut params = Params::default();
+        let mut rest = Some(path);
+        for segment in &self.segments {
+            if let Segment::Rest { name, may_be_empty } = *segment {
+                let rest = rest.unwrap_or_default();
+                params.0.push((name, rest));
+                return (may_be_empty || !rest.is_empty()).then_some(params);
+            }
+            let head = rest?;
+            let (head, tail) = head.split_once('/').map_or((head, None), |(head, tail)| (head, Some(tail)));
+            match *segment {
+                Segment::Literal(literal) if literal == head => {}
+                Segment::One(name) if !head.is_empty() => params.0.push((name, head)),
+                _ => return None,
+            }
+            rest = tail;
+        }
+        (rest.is_none() || listing && rest == Some("")).then_some(params)
+    }
+}
+
+impl Routes {
+    pub fn new(routes: impl IntoIterator<Item = Route>) -> Self {
+        Self(routes.into_iter().collect())
+    }
+
+    pub(crate) fn find<'p>(&self, path: &'p str, operation: Operation) -> Result<Endpoint<'_, 'p>> {
+        let mut path_is_known = false;
+        for route in &self.0 {
+            let Some(params) = route.capture(path, operation.is_listing()) else { continue };
+            path_is_known = true;
+            if let Some((_, handler)) = route.handlers.iter().find(|(served, _)| *served == operation) {
+                let usual = if operation.only_reads() { Placement::AnyFreshNode } else { Placement::Leader };
+                let placement = route.placement.unwrap_or(usual);
+                return Ok(Endpoint { handler, access: route.access, placement, exists: route.exists, params });
+            }
+        }
+        Err(if path_is_known { Error::UnsupportedOperation } else { Error::NoRoute("unsupported path".into()) })
+    }
+
+    /// The text for `?help=1`: the routes that match the path, or all of them if none does.
+    pub(crate) fn help(&self, path: &str) -> String {
+        let matches = |route: &Route| !path.is_empty() && route.capture(path, true).is_some();
+        let any_matches = self.0.iter().any(matches);
+        let shown = self.0.iter().filter(|route| !any_matches || matches(route));
+        let describe = |route: &Route| {
+            let operations: Vec<_> = route.handlers.iter().map(|(operation, _)| operation.as_str()).collect();
+            format!("{} ({})\n    {}\n", route.pattern, operations.join(", "), route.summary)
+        };
+        shown.map(describe).collect()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn declared(&self) -> impl Iterator<Item = (&'static str, Operation, Access)> {
+        self.0.iter().flat_map(|route| route.handlers.iter().map(|(op, _)| (route.pattern, *op, route.access)))
+    }
+}
+
+impl Operation {
+    pub fn is_listing(self) -> bool {
+        matches!(self, Self::List | Self::Scan)
+    }
+
+    pub fn only_reads(self) -> bool {
+        self == Self::Read || self.is_listing()
+    }
+
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::List => "list",
+            Self::Scan => "scan",
+            Self::Write => "write",
+            Self::Patch => "patch",
+            Self::Delete => "delete",
+        }
+    }
+}
+
+impl<'p> Params<'p> {
+    pub fn get(&self, name: &str) -> &'p str {
+        let found = self.0.iter().find(|(declared, _)| *declared == name);
+        debug_assert!(found.is_some(), "the route declares no {{{name}}}");
+        found.map_or("", |(_, value)| value)
+    }
+}
+
+impl Segment {
+    fn parse(text: &'static str) -> Self {
+        let Some(name) = text.strip_prefix('{').and_then(|text| text.strip_suffix('}')) else {
+            return Self::Literal(text);
+        };
+        match name.strip_suffix(['+', '*']) {
+            Some(bare) => Self::Rest { name: bare, may_be_empty: name.ends_with('*') },
+            None => Self::One(name),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn captured(pattern: &'static str, path: &str, listing: bool) -> Option<Vec<String>> {
+        let params = Route::new(pattern, "").capture(path, listing)?;
+        Some(params.0.iter().map(|(_, value)| value.to_string()).collect())
+    }
+
+    #[test]
+    fn patterns_capture_segments_and_rests() {
+        assert_eq!(captured("data/{path+}", "data/a/b", false), Some(vec!["a/b".into()]));
+        assert_eq!(captured("data/{path+}", "data/", false), None);
+        assert_eq!(captured("metadata/{path*}", "metadata/", true), Some(vec![String::new()]));
+        assert_eq!(captured("role/{name}/id", "role/x/id", false), Some(vec!["x".into()]));
+        assert_eq!(captured("role/{name}", "role/x/id", false), None);
+        assert_eq!(captured("config", "configs", false), None);
+    }
+
+    /// Else a rule that denies `config` could be evaded as `config/`.
+    #[test]
+    fn only_a_listing_may_add_a_slash() {
+        assert_eq!(captured("config", "config/", true), Some(vec![]));
+        assert_eq!(captured("config", "config/", false), None);
+    }
+}

@@ -1,0 +1,115 @@
+//! A request and its response as HTTP carries them, free of any HTTP library.
+
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use strongroom_common::headers::Unavailable;
+use zeroize::Zeroizing;
+
+/// This is also what a standby sends to the leader, so fields are only ever added, each with a default.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Request {
+    pub method: Method,
+    /// The whole path as sent, `/v1/` included and not yet percent-decoded.
+    pub path: String,
+    /// As sent, without the `?`.
+    pub query: String,
+    pub token: Option<Zeroizing<String>>,
+    pub body: Bytes,
+    /// After `x_forwarded_for_*` has been applied.
+    pub client_addr: Option<IpAddr>,
+    pub headers: Headers,
+}
+
+/// The headers that a node acts on, each as sent.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Headers {
+    pub namespace: Option<String>,
+    pub wrap_ttl: Option<String>,
+    /// Every `X-Vault-Index`.
+    pub index: Vec<Bytes>,
+    pub request_id: Option<Bytes>,
+    /// Every `X-Vault-Inconsistent`.
+    pub inconsistent: Vec<String>,
+    pub forward: Option<String>,
+    /// `X-Vault-No-Request-Forwarding` is set and not empty.
+    pub no_forwarding: bool,
+    /// `Content-Type` is `application/merge-patch+json`, with or without parameters.
+    pub merge_patch: bool,
+    /// `Accept` names Prometheus's or OpenMetrics' text format.
+    pub accepts_prometheus: bool,
+    /// The listener lets `sys/metrics` be read without a token. No client can set this.
+    #[serde(skip)]
+    pub open_metrics: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Method {
+    #[default]
+    Get,
+    Head,
+    List,
+    Scan,
+    Post,
+    Put,
+    Patch,
+    Delete,
+}
+
+impl Method {
+    pub fn parse(method: &str) -> Option<Self> {
+        Some(match method {
+            "GET" => Self::Get,
+            "HEAD" => Self::Head,
+            "LIST" => Self::List,
+            "SCAN" => Self::Scan,
+            "POST" => Self::Post,
+            "PUT" => Self::Put,
+            "PATCH" => Self::Patch,
+            "DELETE" => Self::Delete,
+            _ => return None,
+        })
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Response {
+    pub status: u16,
+    pub content_type: ContentType,
+    pub body: Bytes,
+    /// For `X-Vault-Index`.
+    pub index: Option<Bytes>,
+    /// For `Location`.
+    pub location: Option<String>,
+    /// For `X-Strongroom-Unavailable`, which goes with `Retry-After`.
+    pub unavailable: Option<Unavailable>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ContentType {
+    #[default]
+    Json,
+    Prometheus,
+}
+
+impl ContentType {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Json => "application/json",
+            Self::Prometheus => "text/plain; version=0.0.4",
+        }
+    }
+}
+
+impl Response {
+    /// Vault's `{"errors":[…]}`.
+    pub fn error(status: u16, message: &str) -> Self {
+        let messages: &[&str] = if message.is_empty() { &[] } else { &[message] };
+        let body = format!("{}\n", serde_json::json!({ "errors": messages }));
+        Self { status, body: body.into(), ..Self::default() }
+    }
+}
