@@ -1,0 +1,82 @@
+//! Conversion of values, as loosely as Vault does it: `"true"` and `1` are booleans, and `"8"` is a number.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::Value;
+use crate::{duration, flags};
+
+pub trait FromValue: Sized {
+    /// The error completes the sentence "… must be".
+    fn from_value(value: &Value) -> Result<Self, String>;
+}
+
+impl FromValue for String {
+    fn from_value(value: &Value) -> Result<Self, String> {
+        match value {
+            Value::String(text) | Value::Number(text) => Ok(text.clone()),
+            Value::Bool(flag) => Ok(flag.to_string()),
+            _ => Err("a string".into()),
+        }
+    }
+}
+
+fn from_text<T>(value: &Value, expected: &str, parse: impl FnOnce(&str) -> Option<T>) -> Result<T, String> {
+    String::from_value(value).ok().and_then(|text| parse(text.trim())).ok_or_else(|| expected.to_owned())
+}
+
+impl FromValue for PathBuf {
+    fn from_value(value: &Value) -> Result<Self, String> {
+        String::from_value(value).map(Self::from)
+    }
+}
+
+impl FromValue for bool {
+    fn from_value(value: &Value) -> Result<Self, String> {
+        from_text(value, "true or false", flags::parse_bool)
+    }
+}
+
+impl FromValue for Duration {
+    fn from_value(value: &Value) -> Result<Self, String> {
+        from_text(value, r#"a duration, such as "90s", "1h30m" or "7d""#, |text| duration::parse(text).ok())
+    }
+}
+
+macro_rules! integers {
+    ($($integer:ty),*) => {$(
+        impl FromValue for $integer {
+            fn from_value(value: &Value) -> Result<Self, String> {
+                let expected = format!("a whole number from {} to {}", Self::MIN, Self::MAX);
+                from_text(value, &expected, |text| text.parse().ok())
+            }
+        }
+    )*};
+}
+integers!(u16, u32, u64, usize, i64);
+
+/// A lone value reads as a list of one.
+impl<T: FromValue> FromValue for Vec<T> {
+    fn from_value(value: &Value) -> Result<Self, String> {
+        let items = match value {
+            Value::List(items) => items.as_slice(),
+            lone => std::slice::from_ref(lone),
+        };
+        let item = |item| T::from_value(item).map_err(|expected| format!("a list in which each item is {expected}"));
+        items.iter().map(item).collect()
+    }
+}
+
+impl Value {
+    /// For comparing with what a request sent. Of an object's repeated keys, the last is kept.
+    pub fn to_json(&self) -> serde_json::Value {
+        match self {
+            Self::Null => serde_json::Value::Null,
+            Self::Bool(flag) => (*flag).into(),
+            Self::Number(digits) => digits.parse().map_or_else(|_| digits.as_str().into(), serde_json::Value::Number),
+            Self::String(text) => text.as_str().into(),
+            Self::List(items) => items.iter().map(Self::to_json).collect(),
+            Self::Object(entries) => entries.iter().map(|entry| (entry.key.clone(), entry.value.to_json())).collect(),
+        }
+    }
+}
