@@ -1,0 +1,153 @@
+//! The path of a rule: what it matches, and which of two takes priority.
+
+use std::cmp::Reverse;
+
+/// A segment that is exactly `+` matches any one segment, and a final `*` any ending. Elsewhere both are literal.
+///
+/// The greater of two patterns takes priority: the fields are Vault's five rules, in their order.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Pattern {
+    /// `usize::MAX` if there is none.
+    first_wildcard: usize,
+    has_fixed_end: bool,
+    pluses: Reverse<usize>,
+    length: usize,
+    /// Without the final `*`.
+    body: String,
+}
+
+impl Pattern {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        if text.contains("+*") {
+            return Err("invalid use of wildcards ('+*' is forbidden)");
+        }
+        let (body, has_fixed_end) = text.strip_suffix('*').map_or((text, true), |body| (body, false));
+        let mut first_wildcard = if has_fixed_end { usize::MAX } else { body.len() };
+        let (mut offset, mut pluses) = (0, 0);
+        for segment in body.split('/') {
+            if segment == "+" {
+                first_wildcard = first_wildcard.min(offset);
+                pluses += 1;
+            }
+            offset += segment.len() + 1;
+        }
+        Ok(Self { first_wildcard, has_fixed_end, pluses: Reverse(pluses), length: body.len(), body: body.into() })
+    }
+
+    /// The only path that it matches, if it has no wildcard.
+    pub fn literal(&self) -> Option<&str> {
+        (self.first_wildcard == usize::MAX).then_some(&self.body)
+    }
+
+    pub fn matches(&self, path: &str) -> bool {
+        let (fixed, wild) = self.body.split_at(self.first_wildcard.min(self.length));
+        let Some(mut rest) = path.strip_prefix(fixed) else { return false };
+        for segment in wild.split_inclusive('/') {
+            let literal = match segment {
+                "+" | "+/" => {
+                    rest = &rest[rest.find('/').unwrap_or(rest.len())..];
+                    &segment[1..]
+                }
+                _ => segment,
+            };
+            let Some(after) = rest.strip_prefix(literal) else { return false };
+            rest = after;
+        }
+        rest.is_empty() || !self.has_fixed_end
+    }
+
+    /// A path under `folder` that it matches, and that narrower patterns do not.
+    pub fn example_under(&self, folder: &str) -> Option<String> {
+        const UNNAMED: &str = "\0";
+        let mut given = folder.split_terminator('/');
+        let fill = |segment| match (segment, given.next()) {
+            ("+", given) => given.unwrap_or(UNNAMED),
+            _ => segment,
+        };
+        let mut path = self.body.split('/').map(fill).collect::<Vec<_>>().join("/");
+        if !self.has_fixed_end {
+            if folder.starts_with(&path) {
+                folder.clone_into(&mut path);
+            }
+            path.push_str(UNNAMED);
+        }
+        path.starts_with(folder).then_some(path)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn pattern(text: &str) -> Pattern {
+        Pattern::parse(text).unwrap()
+    }
+
+    #[test]
+    fn wildcards_match_as_in_vault() {
+        for (text, matched, missed) in [
+            ("a/b", &["a/b"][..], &["a/b/", "a/bc", "a"][..]),
+            ("a/b*", &["a/b", "a/bc", "a/b/c"], &["a/", "a/cb"]),
+            ("a/+", &["a/b", "a/"], &["a", "a/b/", "a/b/c"]),
+            ("+/+/c*", &["a/b/c", "a//cd/e"], &["a/c", "a/b/b/c"]),
+            ("a/+/*", &["a/b/", "a/b/c/d"], &["a/b"]),
+            ("a/*/c", &["a/*/c"], &["a/b/c"]),
+            ("a+/+b", &["a+/+b"], &["ax/+b", "a+/xb"]),
+            ("*", &["", "a/b"], &[]),
+        ] {
+            assert!(matched.iter().all(|path| pattern(text).matches(path)), "{text}");
+            assert!(!missed.iter().any(|path| pattern(text).matches(path)), "{text}");
+        }
+        assert!(Pattern::parse("a/+*").is_err());
+    }
+
+    #[test]
+    fn each_of_the_five_rules_overrides_those_after_it() {
+        for (lower, higher) in [
+            ("a/b/c*", "a/b/c"),
+            ("a/+/c/d", "a/b/*"),
+            ("a/+/c/d*", "a/+/+/+"),
+            ("a/+/+/long", "a/+/c/d"),
+            ("a/+/z/+", "a/+/+/dd"),
+            ("a/+/+/d", "a/+/c/+"),
+        ] {
+            assert!(pattern(lower) < pattern(higher), "{lower} must yield to {higher}");
+        }
+    }
+
+    fn matches_by_segments(text: &str, path: &str) -> bool {
+        let open = text.ends_with('*');
+        let wanted: Vec<_> = text[..text.len() - usize::from(open)].split('/').collect();
+        let given: Vec<_> = path.split('/').collect();
+        let fits = |at: usize| match wanted[at] {
+            "+" => true,
+            start if open && at + 1 == wanted.len() => given[at].starts_with(start),
+            whole => given[at] == whole,
+        };
+        (given.len() == wanted.len() || open && given.len() > wanted.len()) && (0..wanted.len()).all(fits)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 4000, ..ProptestConfig::default() })]
+
+        #[test]
+        fn matching_agrees_with_a_plain_model(text in "[aé+/]{0,5}\\*?", path in "[aé+/]{0,6}") {
+            let Ok(pattern) = Pattern::parse(&text) else { return Ok(()) };
+            prop_assert_eq!(pattern.matches(&path), matches_by_segments(&text, &path));
+        }
+
+        #[test]
+        fn an_example_exists_whenever_a_path_under_the_folder_matches(
+            text in "[ab+/]{0,5}\\*?", folder in "([ab]{1,2}/){1,2}", rest in "[ab/]{0,2}",
+        ) {
+            let Ok(pattern) = Pattern::parse(&text) else { return Ok(()) };
+            match pattern.example_under(&folder) {
+                Some(example) => prop_assert!(pattern.matches(&example)),
+                None => prop_assert!(!pattern.matches(&(folder + &rest))),
+            }
+        }
+    }
+}
