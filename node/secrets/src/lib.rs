@@ -1,0 +1,9 @@
+//! Strongroom's secrets engines. A new engine is one module and one line in [`engines`].
+
+mod kv;
+
+use strongroom_core::backend::Engine;
+
+pub fn engines() -> Vec<Box<dyn Engine>> {
+    vec![Box::new(kv::Kv::new()), Box::new(kv::Kv::generic())]
+}
