@@ -92,8 +92,16 @@ mod tests {
 
     #[test]
     fn vaults_forms_are_read() {
-        let forms =
-            [("", 0), ("-0", 0), ("90", 90), ("+90s", 90), ("1h30m", 5400), ("1.5h", 5400), (".5m", 30), ("7d", 604_800)];
+        let forms = [
+            ("", 0),
+            ("-0", 0),
+            ("90", 90),
+            ("+90s", 90),
+            ("1h30m", 5400),
+            ("1.5h", 5400),
+            (".5m", 30),
+            ("7d", 604_800),
+        ];
         for (text, seconds) in forms {
             assert_eq!(parse(text), Ok(Duration::from_secs(seconds)), "{text}");
         }

@@ -138,7 +138,8 @@ fn as_hcl(value: &serde_json::Value) -> String {
     match value {
         serde_json::Value::Array(items) => format!("[{}]", items.iter().map(as_hcl).collect::<Vec<_>>().join(",")),
         serde_json::Value::Object(map) => {
-            let entries: Vec<_> = map.iter().map(|(key, value)| format!("{} = {}", json!(key), as_hcl(value))).collect();
+            let entries: Vec<_> =
+                map.iter().map(|(key, value)| format!("{} = {}", json!(key), as_hcl(value))).collect();
             format!("{{{}}}", entries.join("\n"))
         }
         scalar => scalar.to_string(),
