@@ -1,0 +1,54 @@
+# make dev      build, then run three nodes and the gateway on 127.0.0.1:8200
+# make test     lint and test; ONLY=name picks the tests whose name has that text
+# make chaos    run the chaos experiments; SEED=n, FAULTS=n and ONLY=name choose
+# make release  leave optimised binaries in target/release
+# make install  copy them to PREFIX/bin
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+IS_ROOT := $(filter 0,$(shell id -u))
+PREFIX ?= $(if $(IS_ROOT),/usr/local,$(or $(CARGO_HOME),$(HOME)/.cargo))
+
+# Cargo would compile RocksDB for each profile. It is compiled once instead, and linked from here.
+ROCKSDB_VERSION := $(shell sed -n '/^name = "librocksdb-sys"/{n;s/^version = "\([0-9.]*\).*/\1/p;}' Cargo.lock)
+export ROCKSDB_LIB_DIR := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/strongroom/rocksdb-$(ROCKSDB_VERSION)
+export ROCKSDB_STATIC := 1
+
+# Tests make network and mount namespaces, which anyone may do inside a user namespace.
+CARGO_TEST := $(if $(IS_ROOT),,unshare --map-root-user) cargo test --locked --workspace
+
+.PHONY: dev test lint chaos release install build-tools test-tools test-binaries
+.NOTPARALLEL:
+
+dev: build-tools
+	cargo build --locked --workspace --bins
+	exec "$(TARGET)/debug/strongroom" dev
+
+test: lint test-binaries
+	$(CARGO_TEST) --no-fail-fast -- $(ONLY)
+
+lint: test-tools
+	cargo fmt --all --check
+	shellcheck .ci/run scripts/*
+	cargo clippy --locked --workspace --all-targets -- --deny warnings
+
+chaos: test-binaries
+	CHAOS_SEED=$(SEED) CHAOS_FAULTS=$(FAULTS) \
+		$(CARGO_TEST) --tests --quiet -- --ignored --nocapture --test-threads=1 chaos::experiments::$(ONLY)
+
+release: build-tools
+	cargo build --locked --workspace --bins --release
+
+install: release
+	install -d "$(DESTDIR)$(PREFIX)/bin"
+	install "$(TARGET)/release/strongroom" "$(TARGET)/release/strongroom-gateway" "$(DESTDIR)$(PREFIX)/bin"
+
+build-tools:
+	@scripts/install-packages build
+	@scripts/build-rocksdb $(ROCKSDB_VERSION) "$(ROCKSDB_LIB_DIR)"
+
+test-tools: build-tools
+	@scripts/install-packages test
+
+test-binaries: test-tools
+	@scripts/fetch-bao >/dev/null
+	cargo build --locked --workspace --bins --tests
