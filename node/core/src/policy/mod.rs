@@ -7,6 +7,7 @@ mod parameters;
 mod pattern;
 mod routes;
 mod store;
+mod upload;
 
 pub(crate) use acl::Acl;
 pub(crate) use capability::Action;

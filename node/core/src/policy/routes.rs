@@ -2,13 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::document::Document;
-use super::{Acl, DEFAULT, ROOT, canonical_name, store};
+use super::{Acl, DEFAULT, ROOT, canonical_name, store, upload};
 use crate::backend::Operation::{Delete, List, Read, Write};
 use crate::backend::{Call, Error, NoInput, Page, Reply, Result, Route, Span};
 use crate::token;
@@ -129,20 +127,20 @@ fn write(call: &mut Call<'_, '_>, input: NewPolicy) -> Result<Reply> {
         return Err(Error::Invalid(format!("\"{field}\" is not supported on policies")));
     }
     let uses_rules = input.policy.is_empty();
-    let text = decode(if uses_rules { input.rules } else { input.policy })?;
-    let document = Document::parse(&text).map_err(|cause| Error::Invalid(format!("failed to parse policy: {cause}")))?;
+    let sent = if uses_rules { input.rules } else { input.policy };
+    let text = match sent.len() {
+        0 => return Err(Error::invalid("'policy' parameter not supplied or empty")),
+        1..=MOST_BYTES => upload::decode(sent).map_err(unparsable)?,
+        _ => return Err(Error::TooLarge(format!("the policy is longer than the limit of {MOST_BYTES} bytes"))),
+    };
+    let document = Document::parse(&text).map_err(unparsable)?;
     store::put(call.txn, &call.mount.namespace, &name, text)?;
     let deprecation = uses_rules.then(|| "'rules' is deprecated, please use 'policy' instead".into());
     Ok(Reply::empty().warn_if(deprecation).warn_if(document.warnings))
 }
 
-/// A policy may come in base64, which no policy's own text can be mistaken for.
-fn decode(sent: String) -> Result<String> {
-    match sent.len() {
-        0 => Err(Error::invalid("'policy' parameter not supplied or empty")),
-        1..=MOST_BYTES => Ok(STANDARD.decode(&sent).ok().and_then(|text| String::from_utf8(text).ok()).unwrap_or(sent)),
-        _ => Err(Error::TooLarge(format!("the policy is longer than the limit of {MOST_BYTES} bytes"))),
-    }
+fn unparsable(cause: impl std::fmt::Display) -> Error {
+    Error::Invalid(format!("failed to parse policy: {cause}"))
 }
 
 fn delete(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use strongroom_common::hcl;
 
 use super::document::Document;
 use super::{DEFAULT, ROOT};
@@ -27,7 +28,8 @@ struct Stored {
 impl Policy {
     /// Never fails, so that a policy from another release can still be read and replaced.
     pub fn compile(text: String) -> Self {
-        let report = |cause: &String| tracing::error!(cause, "a stored policy does not parse; its tokens are denied");
+        let report =
+            |cause: &hcl::Error| tracing::error!(%cause, "a stored policy does not parse; its tokens are denied");
         let document = Document::parse(&text).inspect_err(report).ok();
         Self { text, document }
     }

@@ -57,11 +57,7 @@ impl Version {
     }
 
     /// A deleted or destroyed version is a 404 that still shows its metadata.
-    fn reply(
-        &self,
-        call: &mut Call<'_, '_>,
-        show: impl FnOnce(Option<&SecretJson>) -> Result<Reply>,
-    ) -> Result<Reply> {
+    fn reply(&self, call: &mut Call<'_, '_>, show: impl FnOnce(Option<&SecretJson>) -> Result<Reply>) -> Result<Reply> {
         if !self.state.is_readable(call.now()) {
             return Ok(show(None)?.status(404));
         }

@@ -1,0 +1,243 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::policy::document::Document;
+
+fn acl(policies: &[&str]) -> Acl {
+    for text in policies {
+        assert_eq!(Document::parse(text).err(), None, "{text}");
+    }
+    Acl::of(policies.iter().map(|text| Arc::new(Policy::compile(text.to_string()))).collect())
+}
+
+/// One policy for each rule, from `"path=capability,capability …"`.
+fn granting(rules: &str) -> Acl {
+    let policy = |rule: &str| {
+        let (path, capabilities) = rule.split_once('=').unwrap();
+        format!("path {path:?} {{ capabilities = {:?} }}", capabilities.split_terminator(',').collect::<Vec<_>>())
+    };
+    let policies: Vec<_> = rules.split_whitespace().map(policy).collect();
+    acl(&policies.iter().map(String::as_str).collect::<Vec<_>>())
+}
+
+fn allows(acl: &Acl, action: Action, path: &str, body: &str) -> bool {
+    acl.decide(path, action, &Input::from_json(body.as_bytes(), 300).unwrap()).allowed
+}
+
+#[track_caller]
+fn assert_bodies(constraints: &[&str], accepted: &[&str], refused: &[&str]) {
+    let policies: Vec<_> =
+        constraints.iter().map(|rule| format!(r#"path "p" {{ policy = "write" {rule} }}"#)).collect();
+    let acl = acl(&policies.iter().map(String::as_str).collect::<Vec<_>>());
+    for (bodies, expected) in [(accepted, true), (refused, false)] {
+        for body in bodies {
+            assert_eq!(allows(&acl, Action::Update, "p", &format!("{{{body}}}")), expected, "{body}");
+        }
+    }
+}
+
+#[test]
+fn each_action_needs_its_own_capability() {
+    use Action::*;
+    let actions = [Create, Read, Update, Patch, Delete, List, Scan];
+    for granted in actions {
+        let acl = granting(&format!("p/*={granted:?}").to_lowercase());
+        assert!(actions.iter().all(|action| allows(&acl, *action, "p/", "") == (*action == granted)), "{granted:?}");
+    }
+    let decide = |rules| granting(rules).decide("p", Read, &Input::default());
+    assert_eq!(decide("p=sudo"), Decision { allowed: false, sudo: true });
+    assert_eq!(decide("p=sudo,read p=deny"), Decision { allowed: false, sudo: false });
+}
+
+#[test]
+fn only_the_best_pattern_counts_and_its_rules_add_up() {
+    let acl = granting("a/*=delete a/+=read a/+=update a/x=deny a/x=read a/y= /b=read");
+    assert_eq!(acl.capability_names("a/b"), ["read", "update"]);
+    assert_eq!(acl.capability_names("a/b/c"), ["delete"]);
+    assert_eq!(acl.capability_names("b"), ["read"]);
+    for path in ["a/x", "a/y", "c"] {
+        assert_eq!(acl.capability_names(path), ["deny"], "{path}");
+    }
+}
+
+#[test]
+fn the_old_form_and_json_read_alike() {
+    for text in [
+        r#"path "p" { policy = "write" }"#,
+        r#"path "p" { policy = "read", capabilities = ["update"] } path "p" { capabilities = ["create", "delete"] }"#,
+        r#"{"name": "n", "path": {"p": {"policy": "write", "comment": "c"}}}"#,
+        r#"{"path": [{"p": [{"capabilities": ["create", "read", "update", "delete", "list"]}]}]}"#,
+    ] {
+        assert_eq!(acl(&[text]).capability_names("p"), ["create", "delete", "list", "read", "update"], "{text}");
+    }
+}
+
+#[test]
+fn a_folder_is_governed_with_or_without_its_slash() {
+    for (rules, expected) in [
+        ("p/d=list", true),
+        ("p/+=list", true),
+        ("p/*=list p/d=deny", false),
+        ("p/*=list p/d/=deny", false),
+        ("p/*=list p/+=deny", false),
+        ("*=list p/+=deny", false),
+        ("p/d/*=list p/d=deny", false),
+        ("p/d/*=list p/+=deny", true),
+        ("p/d/*=deny p/d=list", true),
+        ("p/*=list p/+=read", true),
+        ("p/*=deny p/+=list", false),
+    ] {
+        assert_eq!(allows(&granting(rules), Action::List, "p/d/", ""), expected, "{rules}");
+    }
+    assert!(!allows(&granting("p/d=read"), Action::Read, "p/d/", ""));
+}
+
+#[test]
+fn no_spelling_of_a_policys_name_evades_a_rule() {
+    let acl = granting("sys/*=update sys/policies/acl/admin=deny sys/policy/Ops=deny");
+    for path in ["sys/policies/acl/ADMIN", "sys/policies/acl/ admin ", "sys/policy/ops", "sys/policy/Ops"] {
+        assert!(!allows(&acl, Action::Update, path, ""), "{path}");
+    }
+    assert!(allows(&granting("sys/policy/TeamA-*=update"), Action::Update, "sys/policy/TeamA-x", ""));
+}
+
+#[test]
+fn a_mount_shows_if_anything_in_it_is_allowed() {
+    for rules in ["kv/data/a=read", "+/data/*=read", "k*=read", "kv=list", "kv/*=deny kv/a/+=read"] {
+        assert!(granting(rules).allows_anything_under("kv/"), "{rules}");
+    }
+    for rules in ["kv2/*=read", "kv/a=read kv/a=deny", "*=read kv/*=deny", "kv/a="] {
+        assert!(!granting(rules).allows_anything_under("kv/"), "{rules}");
+    }
+}
+
+#[test]
+fn required_fields_must_have_a_value() {
+    let rules = [r#"required_parameters = ["A"]"#, r#"required_parameters = ["b"]"#];
+    assert_bodies(&rules, &[r#""a":1,"b":"""#], &["", r#""a":1"#, r#""a":1,"b":null"#, r#""A":1,"b":1"#]);
+}
+
+#[test]
+fn allowed_values_cover_each_element_and_nothing_smuggled() {
+    assert_bodies(
+        &[r#"allowed_parameters = { A = ["dev-*", "*-ro", "x,y", 1, true, ["l", "m"], { k = "v" }], any = [] }"#],
+        &[
+            "",
+            r#""any":{"x":1}"#,
+            r#""A":"dev-1""#,
+            r#""a":["dev-1","db-ro"]"#,
+            r#""a":"dev-1,dev-2""#,
+            r#""a":"x,y""#,
+            r#""a":1"#,
+            r#""a":"true""#,
+            r#""a":["l","m"]"#,
+            r#""a":{"k":"v"}"#,
+        ],
+        &[
+            r#""other":1"#,
+            r#""a":"DEV-1""#,
+            r#""a":["dev-1","admin"]"#,
+            r#""a":"dev-1,admin""#,
+            r#""a":"dev-1\u002cadmin""#,
+            r#""a":["admin,db-ro"]"#,
+            r#""a":[]"#,
+            r#""a":null"#,
+            r#""a":["l"]"#,
+            r#""a":{"k":"v","l":"w"}"#,
+        ],
+    );
+    let rules = [r#"allowed_parameters = { "*" = [] }"#, r#"allowed_parameters = { a = ["x"] }"#, ""];
+    assert_bodies(&rules, &[r#""a":"x","b":1"#], &[r#""a":"y""#]);
+}
+
+#[test]
+fn denied_values_are_denied_in_every_spelling() {
+    assert_bodies(
+        &[r#"denied_parameters = { p = ["admin*", ["l", "m"]], flag = [false], n = [7], ttl = ["1h"], never = [] }"#],
+        &[r#""p":["dev","l"],"flag":true,"n":8,"ttl":"2h","other":1"#],
+        &[
+            r#""NEVER":null"#,
+            r#""p":" Admin ""#,
+            r#""p":["dev","admins"]"#,
+            r#""p":"dev, admin""#,
+            r#""p":"m,l""#,
+            r#""flag":"0""#,
+            r#""flag":"""#,
+            r#""n":7.0"#,
+            r#""n":"+07""#,
+            r#""ttl":3600"#,
+        ],
+    );
+    assert_bodies(&[r#"denied_parameters = { "*" = [] } allowed_parameters = { a = [] }"#], &[""], &[r#""a":1"#]);
+}
+
+#[test]
+fn no_limit_lifts_the_lowest_pagination_cap() {
+    let rule = |cap| format!(r#"path "p/" {{ policy = "read" pagination_limit = {cap} }}"#);
+    let acl = acl(&[&rule(5), &rule(2), &rule(0)]);
+    let lists = |limit| acl.decide("p/", Action::List, &Input::from_query([("limit", limit)])).allowed;
+    assert!(lists("2"));
+    assert!(!["3", "0", "-1", "", "x"].into_iter().any(lists));
+    assert!(!allows(&acl, Action::List, "p/", ""));
+}
+
+#[test]
+fn what_cannot_be_honoured_grants_nothing_and_says_so() {
+    for (path, extra) in [("p", "min_wrapping_ttl = 1"), ("p", r#"max_wrapping_ttl = "1h""#), ("{{identity.x}}", "")] {
+        let text = format!(r#"path "{path}" {{ policy = "read" {extra} }}"#);
+        assert!(!allows(&acl(&[&text]), Action::Read, path, ""), "{text}");
+        assert_eq!(Document::parse(&text).unwrap().warnings.len(), 1);
+    }
+}
+
+#[test]
+fn a_policy_that_no_longer_parses_denies_its_tokens_everything() {
+    let policies = [r#"path "*" { policy = "read" }"#, r#"path "p" { from_the_future = true }"#];
+    let acl = Acl::of(policies.map(|text| Arc::new(Policy::compile(text.into()))).into());
+    assert!(!allows(&acl, Action::Read, "q", ""));
+}
+
+#[test]
+fn doubtful_policies_are_refused_by_name() {
+    for (text, cause) in [
+        (r#"paths "p" {}"#, r#"line 1, column 1: invalid key "paths""#),
+        (r#"path "p" { capability = ["deny"] }"#, r#"invalid key "capability""#),
+        (r#"path "p" { capabilities = ["root"] }"#, r#"invalid capability "root""#),
+        (r#"path "p" { policy = "all" }"#, r#""policy" must be"#),
+        (r#"path "p" { capabilities = ["deny"] Capabilities = ["read"] }"#, "set twice"),
+        (r#"path "p" { denied_parameters = { a = [], A = ["x"] } }"#, "set twice"),
+        (r#"path "p" { mfa_methods = ["totp"] }"#, r#""mfa_methods" is not supported"#),
+        (r#"path "p" { control_group = { ttl = "1h" } }"#, r#""control_group" is not supported"#),
+        (r#"path "p" { min_wrapping_ttl = 9 max_wrapping_ttl = 1 }"#, "cannot be less"),
+        (r#"path "p/{{identity.entity.id}}" { policy = "deny" }"#, "templates are not supported"),
+        (r#"path "p/+*" { policy = "read" }"#, "'+*' is forbidden"),
+        ("path \"caf\u{fffd}\" { policy = \"deny\" }", "save the policy as UTF-8"),
+    ] {
+        let error = Document::parse(text).err().unwrap().to_string();
+        assert!(error.contains(cause), "{text}: {error}");
+    }
+}
+
+#[test]
+fn the_default_policy_lets_a_token_manage_only_itself() {
+    let acl = acl(&[store::DEFAULT_TEXT]);
+    assert!(allows(&acl, Action::Read, "auth/token/lookup-self", ""));
+    assert!(!allows(&acl, Action::Update, "auth/token/create", ""));
+    assert!(!acl.allows_anything_under("secret/"));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    #[test]
+    fn neither_order_nor_grouping_of_rules_matters(
+        rules in prop::collection::vec(("([a+]/){0,2}(a|\\+|a?\\*|)", "deny|read|list|sudo"), 1..8),
+        path in "([ab]/){0,2}[ab]?",
+    ) {
+        let rule = |(path, capability): &(String, String)| format!("path {path:?} {{ capabilities = [{capability:?}] }}");
+        let texts: Vec<_> = rules.iter().map(rule).collect();
+        let apart: Vec<_> = texts.iter().rev().map(String::as_str).collect();
+        prop_assert_eq!(acl(&[&texts.join("\n")]).capability_names(&path), acl(&apart).capability_names(&path));
+    }
+}
