@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::convert::identity;
+use std::env;
 use std::time::{Duration, Instant};
-use std::{env, fs};
 
 use rustix::process::{Resource, Rlimit, prlimit};
 use strongroom_common::health::State;
@@ -91,10 +91,8 @@ fn memory() {
     let hypothesis = "a leader that gets no more memory serves on or dies, and either way no request fails";
     conduct("4. Squeeze the leader's memory", hypothesis, 3, seed(), identity, async |experiment| {
         let leader = experiment.cluster.leader().await;
-        let pid = experiment.cluster.nodes[leader].process().pid();
-        let status = fs::read_to_string(format!("/proc/{}/status", pid.as_raw_pid())).unwrap();
-        let mapped = status.lines().find_map(|line| line.strip_prefix("VmData:")?.strip_suffix("kB")).unwrap();
-        let limit = Some(mapped.trim().parse::<u64>().unwrap() << 10);
+        let process = experiment.cluster.nodes[leader].process();
+        let (pid, limit) = (process.pid(), Some(process.memory("VmData")));
         let before = prlimit(Some(pid), Resource::Data, Rlimit { current: limit, maximum: None }).unwrap();
 
         // These fit the gateway's replay buffer, and together outgrow what the leader has mapped for its store.

@@ -22,7 +22,7 @@ fn a_short_seeded_mix_of_faults_leaves_a_linearizable_history() {
 async fn verdict_with_a_lagging_standby(node_config: &str) -> Verdict {
     let cluster = Cluster::of(3).links().node_config(node_config).start().await;
     let (_, standbys) = cluster.roles().await;
-    let link = cluster.nodes[standbys[0]].cluster_link.as_ref().unwrap();
+    let link = cluster.nodes[standbys[0]].link();
     link.delay(Duration::from_millis(200));
     let workload = Workload::start(&cluster, 1).await;
     workload.wait_for_answers_from(standbys[0], 60).await;

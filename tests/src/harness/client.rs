@@ -134,6 +134,16 @@ impl Client {
         serde_json::from_value(reply.json).ok()
     }
 
+    /// Writes `{"value": value}` to the KV v2 secret `name` under `secret/`.
+    pub async fn write_secret(&self, name: &str, value: &str) -> Reply {
+        self.post(&format!("secret/data/{name}"), serde_json::json!({"data": {"value": value}})).await
+    }
+
+    /// The value that [`write_secret`](Self::write_secret) wrote, which must be there.
+    pub async fn read_secret(&self, name: &str) -> String {
+        self.get(&format!("secret/data/{name}")).await.data()["data"]["value"].as_str().unwrap().into()
+    }
+
     /// Creates a token with these parameters, and returns it.
     pub async fn create_token(&self, parameters: Value) -> String {
         self.post("auth/token/create", parameters).await.ok()["auth"]["client_token"].as_str().unwrap().into()

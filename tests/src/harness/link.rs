@@ -1,6 +1,7 @@
 //! A TCP relay that holds or delays what passes through it, without losing or reordering any of it.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -21,8 +22,12 @@ struct Shape {
     sender: Option<IpAddr>,
 }
 
+/// Keeps a copy of the traffic, once it is `Some`.
+type Tap = Arc<Mutex<Option<Vec<u8>>>>;
+
 pub struct Link {
     pub address: SocketAddr,
+    tap: Tap,
     shape: watch::Sender<Shape>,
     relay: AbortHandle,
 }
@@ -33,14 +38,16 @@ impl Link {
         let listener = TcpListener::bind((ip, 0)).await.unwrap();
         let address = listener.local_addr().unwrap();
         let (shape, shapes) = watch::channel(Shape::default());
+        let tap = Tap::default();
+        let taps = tap.clone();
         let relay = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((near, peer)) = listener.accept().await {
                 while connections.try_join_next().is_some() {}
-                connections.spawn(relay(near, peer.ip(), target, shapes.clone()));
+                connections.spawn(relay(near, peer.ip(), target, shapes.clone(), taps.clone()));
             }
         });
-        Self { address, shape, relay: relay.abort_handle() }
+        Self { address, tap, shape, relay: relay.abort_handle() }
     }
 
     /// Lets nothing reach the target until [`release`](Self::release). Its own bytes still pass.
@@ -56,6 +63,15 @@ impl Link {
     /// Delays all that the host `sender` sends, whichever end of the connection it is.
     pub fn delay_from(&self, sender: IpAddr, delay: Duration) {
         self.shape.send_replace(Shape { held: false, delay, sender: Some(sender) });
+    }
+
+    pub fn start_recording(&self) {
+        *self.tap.lock().unwrap() = Some(Vec::new());
+    }
+
+    /// What has passed in either direction since [`start_recording`](Self::start_recording).
+    pub fn recording(&self) -> Vec<u8> {
+        self.tap.lock().unwrap().clone().expect("nothing was recorded")
     }
 
     pub fn release(&self) {
@@ -82,7 +98,7 @@ impl Shape {
     }
 }
 
-async fn relay(near: TcpStream, peer: IpAddr, target: SocketAddr, shapes: watch::Receiver<Shape>) {
+async fn relay(near: TcpStream, peer: IpAddr, target: SocketAddr, shapes: watch::Receiver<Shape>, tap: Tap) {
     let (forth, back) =
         (Direction { sender: peer, to_target: true }, Direction { sender: target.ip(), to_target: false });
     // A real handshake would have cost one round trip.
@@ -93,16 +109,25 @@ async fn relay(near: TcpStream, peer: IpAddr, target: SocketAddr, shapes: watch:
         let _ = stream.set_nodelay(true);
         stream.into_split()
     });
-    tokio::join!(carry(near_in, far_out, forth, shapes.clone()), carry(far_in, near_out, back, shapes));
+    tokio::join!(carry(near_in, far_out, forth, shapes.clone(), &tap), carry(far_in, near_out, back, shapes, &tap));
 }
 
 /// Reads ahead of the writes, so that a delay adds latency and leaves the bandwidth alone.
-async fn carry(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, way: Direction, mut shapes: watch::Receiver<Shape>) {
+async fn carry(
+    mut from: OwnedReadHalf,
+    mut to: OwnedWriteHalf,
+    way: Direction,
+    mut shapes: watch::Receiver<Shape>,
+    tap: &Tap,
+) {
     let (queue, mut queued) = mpsc::channel(CHUNKS_IN_FLIGHT);
     let delays = shapes.clone();
     let read = async move {
         let mut buffer = vec![0; CHUNK];
         while let Ok(length @ 1..) = from.read(&mut buffer).await {
+            if let Some(recording) = &mut *tap.lock().unwrap() {
+                recording.extend(&buffer[..length]);
+            }
             let due = Instant::now() + delays.borrow().delay_of(way);
             if queue.send((due, buffer[..length].to_vec())).await.is_err() {
                 break;

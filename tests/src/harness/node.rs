@@ -44,6 +44,11 @@ impl Node {
         self.anonymous.clone()
     }
 
+    /// The relay before its cluster port.
+    pub fn link(&self) -> &Link {
+        self.cluster_link.as_ref().expect("the plan has no links")
+    }
+
     pub fn data_folder(&self) -> PathBuf {
         self.scratch.join(&self.id)
     }

@@ -114,6 +114,17 @@ impl Process {
         eventually("the process to end", async || self.child.try_wait().unwrap().ok_or("it still runs")).await
     }
 
+    /// A figure in kB from the kernel's status page for the process, such as `VmData`, in bytes.
+    pub fn memory(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(self.proc_folder().join("status")).unwrap();
+        let size = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.strip_suffix("kB"));
+        size.unwrap().trim().parse::<u64>().unwrap() << 10
+    }
+
+    pub fn proc_folder(&self) -> PathBuf {
+        format!("/proc/{}", self.child.id()).into()
+    }
+
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap()).into_owned()
     }

@@ -1,0 +1,119 @@
+//! A request sent again under its ID gets the first reply, and changes nothing.
+
+use strongroom_common::headers::REQUEST_ID;
+use strongroom_common::request_id::RequestId;
+use tokio::task::JoinSet;
+
+use crate::harness::*;
+
+async fn new_id(cluster: &Cluster) -> RequestId {
+    RequestId { since: cluster.client().get("secret/config").await.position(), random: rand::random(), resent: false }
+}
+
+fn first(client: &Client, id: RequestId) -> Client {
+    client.with_header(REQUEST_ID, &id.to_string())
+}
+
+fn again(client: &Client, id: RequestId) -> Client {
+    first(client, RequestId { resent: true, ..id })
+}
+
+async fn versions(client: &Client, name: &str) -> Value {
+    client.get(&format!("secret/metadata/{name}")).await.data()["current_version"].take()
+}
+
+#[tokio::test]
+async fn a_resend_to_any_node_gets_the_recorded_reply() {
+    let cluster = Cluster::of(3).start().await;
+    for sender in 0..3 {
+        let (id, name) = (new_id(&cluster).await, format!("from-{sender}"));
+        let original = first(&cluster.at(sender), id).write_secret(&name, "a").await;
+        for node in 0..3 {
+            let replay = again(&cluster.at(node), id).write_secret(&name, "a").await;
+            assert_eq!(replay.ok(), original.ok());
+            assert!(replay.position() >= original.position());
+        }
+        assert_eq!(versions(&cluster.client(), &name).await, 1);
+    }
+}
+
+#[tokio::test]
+async fn racing_copies_make_one_token() {
+    let cluster = Cluster::of(3).start().await;
+    let accessors =
+        async || cluster.client().list("auth/token/accessors").await.data()["keys"].as_array().unwrap().len();
+    let (before, id) = (accessors().await, new_id(&cluster).await);
+    let copies = (0..12).map(|copy| {
+        let client = if copy == 0 { first } else { again }(&cluster.at(copy % 3), id);
+        async move { client.create_token(json!({"policies": ["default"]})).await }
+    });
+    let tokens = copies.collect::<JoinSet<_>>().join_all().await;
+    assert!(tokens.iter().all(|token| *token == tokens[0]), "{tokens:?}");
+    assert_eq!(accessors().await, before + 1);
+}
+
+#[tokio::test]
+async fn the_record_outlives_the_leader_and_a_restart_of_all() {
+    let mut cluster = Cluster::of(3).start().await;
+    let (id, leader) = (new_id(&cluster).await, cluster.leader().await);
+    // Run a second time, this would fail its own check.
+    let body = json!({"data": {}, "options": {"cas": 0}});
+    let original = first(&cluster.at(leader), id).post("secret/data/app", body.clone()).await.ok();
+
+    cluster.nodes[leader].kill();
+    let next = cluster.at(cluster.leader().await);
+    assert_eq!(again(&next, id).post("secret/data/app", body.clone()).await.ok(), original);
+    cluster.nodes.iter_mut().for_each(Node::kill);
+    cluster.restart(&[0, 1, 2]).await;
+    assert_eq!(again(&cluster.client(), id).post("secret/data/app", body).await.ok(), original);
+}
+
+#[tokio::test]
+async fn a_record_is_bound_to_its_caller_and_its_request() {
+    let cluster = Cluster::in_memory().await;
+    let (root, id) = (cluster.client(), new_id(&cluster).await);
+    let other = root.create_token(json!({"policies": ["default"]})).await;
+    let asked = json!({"policies": ["default"]});
+    let token = first(&root, id).create_token(asked.clone()).await;
+
+    for (client, body) in [
+        (root.with_token(&other), asked.clone()),
+        (root.without_token(), asked.clone()),
+        (root.clone(), json!({"policies": ["other"]})),
+    ] {
+        let reply = again(&client, id).post("auth/token/create", body).await;
+        assert!(!reply.text.contains(&token) && reply.status < 500, "{reply:?}");
+    }
+    assert_eq!(again(&root, id).create_token(asked).await, token);
+}
+
+#[tokio::test]
+async fn a_refused_resend_stops_the_first_attempt_from_landing_late() {
+    let cluster = Cluster::in_memory().await;
+    let (root, id) = (cluster.client(), new_id(&cluster).await);
+    let body = json!({"data": {}, "options": {"cas": 1}});
+    again(&root, id).post("secret/data/app", body.clone()).await.error(400, "check-and-set");
+    root.write_secret("app", "a").await.ok();
+    first(&root, id).post("secret/data/app", body).await.error(400, "check-and-set");
+    assert_eq!(versions(&root, "app").await, 1);
+}
+
+#[tokio::test]
+async fn a_resend_costs_no_use_and_is_answered_after_the_last_one() {
+    let cluster = Cluster::in_memory().await;
+    let root = cluster.client();
+    let limited = root.with_token(&root.create_token(json!({"num_uses": 2})).await);
+    for name in ["one", "two"] {
+        let id = new_id(&cluster).await;
+        let original = first(&limited, id).write_secret(name, "a").await.ok();
+        assert_eq!(again(&limited, id).write_secret(name, "a").await.ok(), original);
+    }
+    limited.write_secret("three", "a").await.expect(403);
+}
+
+#[tokio::test]
+async fn a_malformed_id_is_refused_before_anything_is_written() {
+    let cluster = Cluster::in_memory().await;
+    cluster.client().with_header(REQUEST_ID, "v1.nonsense").write_secret("app", "a").await.error(400, "");
+    cluster.client().get("secret/data/app").await.expect(404);
+}

@@ -1,0 +1,124 @@
+//! Planted secrets turn up neither on disk, nor between nodes, nor in the most talkative logs.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
+use strongroom_common::token;
+
+use crate::harness::*;
+
+const VALUE: &str = "planted-value-0f6c1d2e";
+const NAME: &str = "planted-name-7b3a9c4d";
+
+fn files_under(folder: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
+}
+
+/// Whether the secret is there as it is, in hex, in base64, or as Rust's `Debug` prints bytes.
+fn reveals(haystack: &[u8], secret: &[u8]) -> bool {
+    let listed = format!("{secret:?}");
+    let texts = [
+        hex::encode(secret),
+        STANDARD_NO_PAD.encode(&secret[..secret.len() / 3 * 3]),
+        listed[1..listed.len() - 1].into(),
+    ];
+    // One character for each byte, so that the standard library's fast search applies.
+    let widen = |bytes: &[u8]| bytes.iter().copied().map(char::from).collect::<String>();
+    let haystack = widen(haystack);
+    haystack.contains(&widen(secret)) || texts.iter().any(|text| haystack.contains(text))
+}
+
+#[test]
+fn the_search_sees_through_the_usual_spellings() {
+    for spelling in [VALUE.into(), hex::encode(VALUE), STANDARD_NO_PAD.encode(VALUE), format!("{:?}", VALUE.as_bytes())]
+    {
+        assert!(reveals(format!("a {spelling} b").as_bytes(), VALUE.as_bytes()), "{spelling}");
+    }
+    assert!(!reveals(NAME.as_bytes(), VALUE.as_bytes()));
+}
+
+#[tokio::test]
+async fn nothing_secret_lies_in_the_clear() {
+    let plan = Cluster::of(3).links().log_level("trace").gateway_config(r#"log_level = "trace""#);
+    let mut cluster = plan.storage_config("snapshot_threshold = 10\n  trailing_logs = 2").prepare().await;
+    cluster.nodes.iter().for_each(|node| node.link().start_recording());
+    cluster.start().await;
+    let (leader, standbys) = cluster.roles().await;
+    cluster.nodes[standbys[1]].kill();
+
+    let mut tokens = vec![cluster.root_token.clone()];
+    cluster.client().post("sys/mounts/plain", json!({"type": "kv"})).await.ok();
+    for client in [cluster.client(), cluster.at(leader), cluster.at(standbys[0])] {
+        client.write_secret(NAME, VALUE).await.ok();
+        assert_eq!(client.read_secret(NAME).await, VALUE);
+        client.post("plain/app", json!({VALUE: VALUE})).await.ok();
+        client
+            .put("sys/policy/app", json!({"policy": format!("# {VALUE}\npath \"a\" {{ policy = \"read\" }}")}))
+            .await
+            .ok();
+        let token = client.create_token(json!({"policies": ["app"], "meta": {"note": VALUE}})).await;
+        client.post("auth/token/lookup", json!({"token": token})).await.ok();
+        client
+            .without_token()
+            .with_header("authorization", &format!("Bearer {token}"))
+            .get("plain/app")
+            .await
+            .expect(403);
+        tokens.extend([token::open(&token).unwrap().id.to_string(), token]);
+
+        for refused in [
+            client.call_raw("POST", "secret/data/app", format!(r#"{{"data": {{"a": "{VALUE}" oops"#)).await,
+            client.post("secret/data/app", json!({"data": VALUE})).await,
+            client.post("secret/data/app", json!({"data": {}, "options": {"cas": VALUE}})).await,
+            client.with_token(VALUE).get("secret/data/app").await,
+        ] {
+            assert!(refused.status >= 400 && !refused.text.contains(VALUE), "{refused:?}");
+        }
+    }
+    // It returns by way of a snapshot.
+    cluster.restart(&standbys[1..]).await;
+    cluster.wait_until_caught_up(standbys[1]).await;
+    cluster.nodes.iter_mut().for_each(Node::kill);
+
+    let shares = cluster.shares.iter().map(|share| hex::decode(share).unwrap());
+    let secrets: Vec<_> = tokens.into_iter().chain([VALUE.into()]).map(String::into_bytes).chain(shares).collect();
+    let assert_clean = |place: &str, bytes: &[u8], may_name_paths: bool| {
+        for secret in &secrets {
+            assert!(!reveals(bytes, secret), "{place} reveals {}", secret.escape_ascii());
+        }
+        assert!(may_name_paths || !reveals(bytes, NAME.as_bytes()), "{place} reveals a secret's name");
+    };
+    for file in files_under(cluster.scratch.path()) {
+        let is_process_log = file.parent() == Some(cluster.scratch.path());
+        assert_clean(&file.display().to_string(), &fs::read(&file).unwrap(), is_process_log);
+    }
+    for node in &cluster.nodes {
+        let traffic = node.link().recording();
+        assert!(!traffic.is_empty() && !files_under(&node.data_folder()).is_empty());
+        assert_clean(&format!("the traffic of {}", node.id), &traffic, false);
+    }
+}
+
+#[tokio::test]
+async fn core_dumps_are_off_and_memory_is_locked_unless_disabled() {
+    let mut cluster = Cluster::of(1).in_memory().prepare().await;
+    let node = &mut cluster.nodes[0];
+    node.launch().await;
+    let limits = fs::read_to_string(node.process().proc_folder().join("limits")).unwrap();
+    let core = limits.lines().find_map(|line| line.strip_prefix("Max core file size")).unwrap();
+    assert_eq!(core.split_whitespace().collect::<Vec<_>>(), ["0", "0", "bytes"]);
+    assert_eq!(node.process().memory("VmLck"), 0);
+    node.kill();
+
+    // Whether it may lock memory depends on who runs the tests. It must never run unlocked.
+    node.config = node.config.replace("disable_mlock = true", "");
+    let process = Process::spawn(node.command(), cluster.scratch.join("locked.log"));
+    let settled = async || when(node.health().await, |health| health.is_some() || !process.is_running());
+    match eventually("the node to serve or refuse", settled).await {
+        Some(_) => assert!(process.memory("VmLck") > 0),
+        None => assert!(process.log().contains("disable_mlock"), "{}", process.log()),
+    }
+}
