@@ -1,0 +1,22 @@
+//! A replicated, ordered map from text keys to opaque values: Raft on RocksDB. It knows nothing of Vault, and every
+//! value that it is given is ciphertext already.
+//!
+//! A [`Store`] is a node's data folder, and can be read at any time. A [`Replica`] runs Raft on it.
+
+mod changes;
+mod disk;
+mod error;
+mod format;
+mod reader;
+mod replica;
+mod rpc;
+mod store;
+
+pub use changes::{Change, Changes};
+pub use disk::{DURABLE_PREFIX, Observer, View};
+pub use error::{Error, OpenError, Result};
+pub use format::{Member, NodeId};
+pub use reader::{Cursor, Reader};
+pub use replica::{Commit, Condition, ForwardHandler, Replica, ReplicaConfig, Seat, Status, Turn};
+pub use rpc::{SERVER_NAME, Tls};
+pub use store::Store;

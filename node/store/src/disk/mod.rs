@@ -1,0 +1,29 @@
+//! A node's data folder.
+//!
+//! | path | holds |
+//! |---|---|
+//! | `FORMAT` | the version of everything below; locked while a node runs |
+//! | `log/` | the Raft log, the vote, and this node's own records; synced before anything is acknowledged |
+//! | `state-N/` | the applied state, with no write-ahead log of its own: after a crash the Raft log is applied again |
+
+mod folder;
+mod log;
+mod machine;
+mod state;
+#[cfg(test)]
+mod tests;
+mod view;
+
+pub(crate) use folder::Folder;
+pub(crate) use log::Log;
+pub(crate) use machine::{Image, Machine};
+pub use machine::{DURABLE_PREFIX, Observer};
+pub(crate) use state::{Staged, State};
+pub use view::View;
+
+use crate::error::{Error, Result};
+
+/// Runs work that waits for the disk off the runtime's threads.
+pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?
+}

@@ -1,0 +1,97 @@
+//! The applied state as it was at one index.
+
+use std::sync::Arc;
+
+use openraft::alias::{SnapshotMetaOf, StoredMembershipOf};
+use rocksdb::{DBRawIterator, ReadOptions, Snapshot};
+use serde::{Deserialize, Serialize};
+
+use super::state::Generation;
+use crate::error::Result;
+use crate::format::{LogId, NodeId, Session, StoredRoster, Types, decode};
+
+// The state machine's own keys begin with a NUL, which sorts them before all others.
+pub(super) const PROGRESS: &str = "\0progress";
+pub(super) const ROSTER: &str = "\0roster";
+
+pub(super) fn removed_key(id: NodeId) -> String {
+    format!("\0removed/{id:016x}")
+}
+
+/// Stored in the same write as the changes that it counts.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub applied: Option<LogId>,
+    pub session: Session,
+}
+
+/// Never changes, however long it is kept.
+pub struct View {
+    pinned: Pinned,
+    pub(crate) progress: Progress,
+}
+
+self_cell::self_cell! {
+    struct Pinned {
+        owner: Arc<Generation>,
+        #[covariant]
+        dependent: Snapshot,
+    }
+}
+
+impl View {
+    /// The caller is the generation's only writer, so `progress` is what the snapshot holds.
+    pub(super) fn new(generation: Arc<Generation>, progress: Progress) -> Self {
+        Self { pinned: Pinned::new(generation, |generation| generation.db.snapshot()), progress }
+    }
+
+    pub(super) fn load(generation: Arc<Generation>) -> Result<Self> {
+        let progress = decode(generation.db.get_pinned(PROGRESS)?)?.unwrap_or_default();
+        Ok(Self::new(generation, progress))
+    }
+
+    /// Zero if nothing has been applied.
+    pub fn index(&self) -> u64 {
+        self.progress.applied.map_or(0, |applied| applied.index)
+    }
+
+    pub fn get(&self, key: &str) -> Result<Option<impl AsRef<[u8]>>> {
+        Ok(self.pinned.borrow_dependent().get_pinned(key)?)
+    }
+
+    pub(crate) fn iterator(&self, until: Option<&str>) -> DBRawIterator<'_> {
+        let mut options = ReadOptions::default();
+        match until {
+            Some(until) => options.set_iterate_upper_bound(until),
+            None => options.fill_cache(false),
+        }
+        self.pinned.borrow_dependent().raw_iterator_opt(options)
+    }
+
+    /// The keys and values after `last`, up to about a megabyte of them. Empty at the end.
+    pub(crate) fn chunk_after(&self, last: Option<&[u8]>) -> Result<Vec<(bytes::Bytes, bytes::Bytes)>> {
+        let (mut stored, mut chunk, mut size) = (self.iterator(None), Vec::new(), 0);
+        stored.seek(last.map(|last| [last, b"\0"].concat()).unwrap_or_default());
+        while let Some((key, value)) = stored.item().filter(|_| size < 1 << 20) {
+            size += key.len() + value.len();
+            chunk.push((key.to_vec().into(), value.to_vec().into()));
+            stored.next();
+        }
+        stored.status()?;
+        Ok(chunk)
+    }
+
+    pub(crate) fn is_removed(&self, id: NodeId) -> Result<bool> {
+        Ok(self.get(&removed_key(id))?.is_some())
+    }
+
+    pub(crate) fn meta(&self) -> Result<SnapshotMetaOf<Types>> {
+        let roster = decode::<StoredRoster>(self.get(ROSTER)?)?;
+        let last_membership = roster.map(StoredMembershipOf::<Types>::try_from).transpose()?.unwrap_or_default();
+        Ok(SnapshotMetaOf::<Types> { last_log_id: self.progress.applied.map(Into::into), last_membership })
+    }
+
+    pub(super) fn generation(&self) -> &Arc<Generation> {
+        self.pinned.borrow_owner()
+    }
+}

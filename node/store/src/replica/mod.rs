@@ -1,0 +1,179 @@
+//! One run of Raft on a store, from unsealing to sealing.
+
+mod contact;
+mod election;
+mod members;
+mod monitor;
+mod read_index;
+mod service;
+mod status;
+mod timing;
+mod writer;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+pub(crate) use contact::Contact;
+use futures_util::future::BoxFuture;
+use openraft::Raft;
+use read_index::ReadIndex;
+pub use status::{Condition, Seat, Status};
+use timing::Timing;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use writer::Writer;
+pub use writer::{Commit, Turn};
+
+use crate::disk::{Log, Machine, Observer, State, View};
+use crate::error::{Error, Result};
+use crate::format::{Member, NodeId, Types};
+use crate::rpc::{CallError, Lane, Links, Network, Request, Response, Service, Tls};
+use crate::store::Store;
+
+/// A call to a leader that stays the leader is bounded by its caller, and by this as a last resort.
+const LEADER_PATIENCE: Duration = Duration::from_secs(100);
+
+/// Answers, on the leader, what another node passed to [`Replica::forward`].
+pub type ForwardHandler = Box<dyn Fn(Bytes) -> BoxFuture<'static, Bytes> + Send + Sync>;
+
+pub struct ReplicaConfig {
+    /// This node as it is now. If the cluster's record differs, the cluster is told.
+    pub member: Member,
+    pub tls: Tls,
+    /// Stretches every timeout.
+    pub performance_multiplier: u32,
+    pub snapshot_threshold: u64,
+    pub trailing_logs: u64,
+    pub observer: Arc<dyn Observer>,
+    pub on_forward: ForwardHandler,
+}
+
+pub struct Replica {
+    id: NodeId,
+    member: Member,
+    timing: Timing,
+    raft: Raft<Types, Machine>,
+    log: Log,
+    state: Arc<State>,
+    links: Arc<Links>,
+    contact: Arc<Contact>,
+    status: watch::Sender<Arc<Status>>,
+    writer: Writer,
+    read_index: ReadIndex,
+    /// The state has reached what was committed when this replica started.
+    caught_up: AtomicBool,
+    /// The node is about to stop, and stands for no election.
+    retiring: AtomicBool,
+    changing_roster: tokio::sync::Mutex<()>,
+    observer: Arc<dyn Observer>,
+    on_forward: ForwardHandler,
+    stop: CancellationToken,
+}
+
+impl Replica {
+    /// Runs until [`Replica::shutdown`].
+    pub async fn start(store: &Store, config: ReplicaConfig) -> Result<Arc<Self>> {
+        let (id, timing, stop) = (store.node_id()?, Timing::new(config.performance_multiplier), CancellationToken::new());
+        let (links, contact) = (Arc::new(Links::new(id, config.tls.client, stop.clone())), Arc::new(Contact::new()));
+        let raft_config = timing.raft_config(config.snapshot_threshold, config.trailing_logs)?;
+        let network = Network { links: links.clone(), contact: contact.clone() };
+        let machine = Machine::take_over(store.state.clone(), config.observer.clone()).await?;
+        let raft = Raft::new(id, Arc::new(raft_config), network, store.log.clone(), machine).await;
+        let replica = Arc::new(Self {
+            id,
+            member: config.member,
+            timing,
+            raft: raft.map_err(|fatal| Error::Disk(fatal.to_string()))?,
+            log: store.log.clone(),
+            state: store.state.clone(),
+            links,
+            contact,
+            status: watch::Sender::default(),
+            writer: Writer::default(),
+            read_index: ReadIndex::default(),
+            caught_up: AtomicBool::new(false),
+            retiring: AtomicBool::new(false),
+            changing_roster: tokio::sync::Mutex::default(),
+            observer: config.observer,
+            on_forward: config.on_forward,
+            stop,
+        });
+        store.port.serve(&(replica.clone() as Arc<dyn Service>), config.tls.server, replica.stop.clone());
+        replica.spawn(Self::monitor);
+        replica.spawn(Self::propose_batches);
+        replica.spawn(Self::run_read_rounds);
+        replica.spawn(Self::catch_up);
+        replica.spawn(Self::tend_roster);
+        Ok(replica)
+    }
+
+    /// Leaves the state on disk, so that the next start has no log to apply again.
+    pub async fn shutdown(&self) {
+        self.halt(Condition::Stopped).await;
+        if let Err(error) = Machine::take_over(self.state.clone(), self.observer.clone()).await {
+            tracing::warn!(%error, "cannot flush the state; the next start will apply the log again");
+        }
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.id
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.state.view()
+    }
+
+    pub async fn wait_applied(&self, index: u64) {
+        self.state.wait_applied(index).await;
+    }
+
+    /// Passes a message to the leader's [`ForwardHandler`], and gives up as soon as another node leads.
+    pub async fn forward(&self, message: Bytes) -> Result<Bytes> {
+        match self.call_leader(Lane::Forward, &Request::Forward(message)).await? {
+            Response::Forward(answer) => Ok(answer),
+            _ => Err(Error::NoLeader),
+        }
+    }
+
+    /// From now on this node stands for no election.
+    pub fn retire(&self) {
+        self.retiring.store(true, Ordering::Relaxed);
+    }
+
+    async fn call_leader(&self, lane: Lane, request: &Request) -> Result<Response> {
+        let status = self.status();
+        let leader = status.leader().filter(|leader| leader.id != self.id).ok_or(Error::NoLeader)?;
+        let call = self.links.to(leader.id, &leader.member.cluster_addr, lane).call(request, LEADER_PATIENCE);
+        tokio::select! {
+            biased;
+            answer = call => answer.map_err(|error| match error {
+                CallError::NotSent => Error::NoLeader,
+                CallError::NoAnswer => Error::OutcomeUnknown,
+            }),
+            () = self.wait_status(|now| now.leader_id.is_some() && now.reign() != status.reign()) => {
+                Err(Error::OutcomeUnknown)
+            }
+        }
+    }
+
+    /// Closing every connection tells the others at once that this node is gone.
+    async fn halt(&self, why: Condition) {
+        self.status.send_if_modified(|status| {
+            let is_first = status.halted.is_none();
+            if is_first {
+                *status = Arc::new(Status { halted: Some(why), leader_id: None, leading: false, ..Status::clone(status) });
+            }
+            is_first
+        });
+        self.stop.cancel();
+        self.writer.close_session();
+        // An error says that Raft had stopped already.
+        drop(self.raft.shutdown().await);
+    }
+
+    fn spawn<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, task: fn(Arc<Self>) -> F) {
+        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task(self.clone())));
+    }
+}

@@ -1,0 +1,85 @@
+//! What a replica knows of its cluster and of its own fitness.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::Replica;
+use crate::format::{Member, NodeId};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Condition {
+    /// Takes writes.
+    Leading,
+    Following,
+    /// Has not yet applied what was committed when it started.
+    CatchingUp,
+    CutOff,
+    Removed,
+    Failed(String),
+    Stopped,
+}
+
+#[derive(Clone, Default, PartialEq)]
+pub struct Status {
+    pub term: u64,
+    /// Absent while the last leader is believed to be gone.
+    pub leader_id: Option<NodeId>,
+    pub seats: Vec<Seat>,
+    /// The index of the entry that gave `seats`.
+    pub roster_index: u64,
+    /// This node is the leader, and in touch with a quorum.
+    pub(super) leading: bool,
+    pub(super) halted: Option<Condition>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Seat {
+    pub id: NodeId,
+    pub member: Member,
+    pub votes: bool,
+}
+
+impl Status {
+    pub fn leader(&self) -> Option<&Seat> {
+        self.seat(self.leader_id?)
+    }
+
+    pub(super) fn seat(&self, id: NodeId) -> Option<&Seat> {
+        self.seats.iter().find(|seat| seat.id == id)
+    }
+
+    pub(super) fn reign(&self) -> (u64, Option<NodeId>) {
+        (self.term, self.leader_id)
+    }
+}
+
+impl Replica {
+    pub fn status(&self) -> Arc<Status> {
+        self.status.borrow().clone()
+    }
+
+    /// Reads the clock itself, so that it holds even in the instant after a paused process resumes.
+    pub fn condition(&self) -> Condition {
+        let status = self.status.borrow();
+        let is_leader = status.leader_id == Some(self.id);
+        let limit = if is_leader { self.timing.leader_cut_off } else { self.timing.cut_off };
+        match &status.halted {
+            Some(halted) => halted.clone(),
+            None if !self.contact.quorum_is_within(limit) => Condition::CutOff,
+            None if is_leader && self.writer.is_open() => Condition::Leading,
+            None if self.caught_up.load(Ordering::Relaxed) => Condition::Following,
+            None => Condition::CatchingUp,
+        }
+    }
+
+    /// For a caller that found no leader: returns when it is worth trying again.
+    pub async fn pause(&self) {
+        drop(tokio::time::timeout(Duration::from_millis(25), self.status.subscribe().changed()).await);
+    }
+
+    /// Also returns if the replica halts.
+    pub(super) async fn wait_status(&self, wanted: impl Fn(&Status) -> bool) {
+        drop(self.status.subscribe().wait_for(|status| wanted(status) || status.halted.is_some()).await);
+    }
+}
