@@ -94,6 +94,11 @@ impl<'d> Block<'d> {
         Ok(found)
     }
 
+    /// Every key with its value, without counting any as read.
+    pub fn peek(&self) -> impl Iterator<Item = (&'d str, &'d Value)> {
+        self.entries.iter().map(|entry| (entry.key.as_str(), &entry.value))
+    }
+
     /// Whether the key is there. It then counts as known, along with anything inside it.
     pub fn accept(&self, key: &str) -> bool {
         !self.take(key, Usage::Read).is_empty()

@@ -1,0 +1,157 @@
+//! One request and its reply, between hyper's types and the core's.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::request::Parts;
+use http::{StatusCode, Version};
+use http_body_util::Full;
+use hyper::body::{Body, Incoming};
+use strongroom_common::{duration, headers, token};
+use strongroom_core::http::Headers;
+use tokio::time::timeout;
+
+use super::connection::Client;
+use super::limits::{self, Refusal};
+use super::{Handler, forwarded};
+use crate::metrics::{self, Counted};
+use crate::{Method, Request, Response};
+
+impl<H: Handler> Client<H> {
+    pub(super) async fn exchange(&self, request: http::Request<Incoming>) -> http::Response<Full<Bytes>> {
+        let (head, mut body) = request.into_parts();
+        let multiplexed = head.version == Version::HTTP_2;
+        let _busy = (self.activity.begin(multiplexed), Counted::new(&metrics::IN_FLIGHT));
+        let declared = body.size_hint().exact();
+
+        let outcome = self.answer(&head, &mut body).await;
+        let abandoned = outcome.is_err() && !body.is_end_stream();
+        // Reading would tell a client that waits for "100 Continue" to send its body after all.
+        let waits = head.headers.contains_key(header::EXPECT) && declared.is_some() && body.size_hint().exact() == declared;
+        if abandoned && !waits {
+            limits::discard(body);
+        }
+
+        let mut reply = self.encode(outcome.unwrap_or_else(Response::from), head.headers);
+        if !multiplexed && (abandoned || self.lifecycle.draining.load(Relaxed)) {
+            reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        if head.method == http::Method::HEAD {
+            *reply.body_mut() = Full::default();
+        }
+        metrics::count_response(reply.status());
+        reply
+    }
+
+    async fn answer(&self, head: &Parts, body: &mut Incoming) -> Result<Response, Refusal> {
+        let listener = &*self.listener;
+        let limits = &listener.config.limits;
+        let mut request = self.decode(head)?;
+        let (mut place, mut memory) = (listener.requests.share(), listener.body_bytes.share());
+        // A busy node that failed its health checks would pass its load on to the others, and they in turn.
+        if request.path != "/v1/sys/health" {
+            place.grow(1)?;
+        }
+        if !body.is_end_stream() {
+            let reading = timeout(limits.read_timeout, limits::read_body(body, limits.request_size, &mut memory));
+            request.body = reading.await.map_err(|_| {
+                let problem = format!("the request's body took over {}", duration::format(limits.read_timeout));
+                Refusal::by_setting(408, "http_read_timeout", problem)
+            })??;
+        }
+        timeout(listener.max_request_duration, self.handler.respond(request)).await.map_err(|_| {
+            let limit = duration::format(listener.max_request_duration);
+            let problem = format!("the request took over {limit}; if it was a write, it may still take effect");
+            Refusal::by_setting(504, "max_request_duration", problem)
+        })
+    }
+
+    fn decode(&self, head: &Parts) -> Result<Request, Refusal> {
+        let config = &self.listener.config;
+        let client_addr = match &config.forwarded_for {
+            Some(rules) => forwarded::client_address(rules, self.peer, &head.headers)?,
+            None => self.peer,
+        };
+        if !head.uri.path().starts_with("/v1/") {
+            return Err(Refusal::new(404, ""));
+        }
+        let method = Method::parse(head.method.as_str()).ok_or_else(|| Refusal::new(405, ""))?;
+        let authorizations = head.headers.get_all(header::AUTHORIZATION).into_iter().map(HeaderValue::as_bytes);
+        let vault_token = head.headers.get(const { HeaderName::from_static(headers::TOKEN) });
+        let token = token::from_headers(vault_token.map(HeaderValue::as_bytes), authorizations);
+        if token.is_some_and(|token| token.len() > config.limits.token_size) {
+            let problem = format!("the token is longer than {} bytes", config.limits.token_size);
+            return Err(Refusal::by_setting(400, "max_token_header_size", problem));
+        }
+        Ok(Request {
+            method,
+            path: head.uri.path().to_owned(),
+            query: head.uri.query().unwrap_or_default().to_owned(),
+            token: token.map(|token| String::from_utf8_lossy(token).into_owned().into()),
+            body: Bytes::new(),
+            client_addr: Some(client_addr),
+            headers: Headers { open_metrics: config.open_metrics, ..meaningful(&head.headers) },
+        })
+    }
+
+    /// `recycled` is the request's header map, whose allocation serves again.
+    fn encode(&self, response: Response, mut recycled: HeaderMap) -> http::Response<Full<Bytes>> {
+        let mut reply = http::Response::new(Full::new(response.body));
+        let status = StatusCode::from_u16(response.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        recycled.clear();
+        (*reply.status_mut(), *reply.headers_mut()) = (status, recycled);
+
+        let map = reply.headers_mut();
+        map.insert(header::CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
+        map.insert(header::CONTENT_TYPE, HeaderValue::from_static(response.content_type.as_str()));
+        if self.listener.secure.is_some() {
+            let year = const { HeaderValue::from_static("max-age=31536000; includeSubDomains") };
+            map.insert(header::STRICT_TRANSPORT_SECURITY, year);
+        }
+        if let Some(Ok(index)) = response.index.map(HeaderValue::from_maybe_shared) {
+            map.insert(const { HeaderName::from_static(headers::INDEX) }, index);
+        }
+        if let Some(Ok(location)) = response.location.map(HeaderValue::try_from) {
+            map.insert(header::LOCATION, location);
+        }
+        if let Some(reason) = response.unavailable {
+            map.insert(headers::UNAVAILABLE, HeaderValue::from_static(reason.as_str()));
+            map.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        for custom in self.listener.config.response_headers.iter().filter(|set| set.statuses.contains(&status.as_u16())) {
+            for (name, value) in &custom.headers {
+                map.insert(name, value.clone());
+            }
+        }
+        reply
+    }
+}
+
+/// One pass, since a request has few headers. Of a header that takes one value, the first counts, as in Vault.
+fn meaningful(all: &HeaderMap) -> Headers {
+    let mut found = Headers::default();
+    for (name, value) in all {
+        let bytes = value.as_bytes();
+        let text = || String::from_utf8_lossy(bytes).into_owned();
+        match name.as_str() {
+            headers::INDEX => found.index.push(Bytes::copy_from_slice(bytes)),
+            headers::REQUEST_ID => _ = found.request_id.get_or_insert_with(|| Bytes::copy_from_slice(bytes)),
+            headers::NAMESPACE => _ = found.namespace.get_or_insert_with(text),
+            headers::WRAP_TTL => _ = found.wrap_ttl.get_or_insert_with(text),
+            headers::FORWARD => _ = found.forward.get_or_insert_with(text),
+            headers::INCONSISTENT => found.inconsistent.push(text()),
+            headers::NO_FORWARDING => found.no_forwarding |= !bytes.is_empty(),
+            "content-type" => {
+                let media_type = bytes.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii();
+                found.merge_patch = media_type.eq_ignore_ascii_case(b"application/merge-patch+json");
+            }
+            "accept" => {
+                let formats = ["application/openmetrics-text", "prometheus/telemetry", "version=0.0.4"];
+                found.accepts_prometheus |= value.to_str().is_ok_and(|text| formats.iter().any(|f| text.contains(f)));
+            }
+            _ => {}
+        }
+    }
+    found
+}

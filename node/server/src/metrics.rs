@@ -1,0 +1,60 @@
+//! What the listeners count. The names that start with `vault_` are Vault's.
+
+use std::sync::LazyLock;
+
+use http::StatusCode;
+use prometheus::core::Collector;
+use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts};
+
+pub(crate) static IN_FLIGHT: LazyLock<IntGauge> =
+    LazyLock::new(|| registered(IntGauge::new("vault_core_in_flight_requests", "Requests being served.")));
+
+pub(crate) static CONNECTIONS: LazyLock<IntGauge> =
+    LazyLock::new(|| registered(IntGauge::new("strongroom_http_connections", "Open connections from clients.")));
+
+pub(crate) static HANDSHAKE_FAILURES: LazyLock<IntCounter> = LazyLock::new(|| {
+    registered(IntCounter::new("strongroom_tls_handshake_failures_total", "TLS handshakes that clients failed."))
+});
+
+static RESPONSES: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    let options = Opts::new("vault_core_response_status_code", "Replies, by status and by its class.");
+    registered(IntCounterVec::new(options, &["code", "type"]))
+});
+
+static REFUSALS: LazyLock<IntCounterVec> = LazyLock::new(|| {
+    let options = Opts::new("strongroom_http_refusals_total", "Requests that a listener refused, by the setting.");
+    registered(IntCounterVec::new(options, &["setting"]))
+});
+
+pub(crate) fn count_response(status: StatusCode) {
+    let class = ["1xx", "2xx", "3xx", "4xx", "5xx"].get(usize::from(status.as_u16() / 100) - 1).unwrap_or(&"other");
+    RESPONSES.with_label_values(&[status.as_str(), class]).inc();
+}
+
+pub(crate) fn count_refusal(setting: &str) {
+    REFUSALS.with_label_values(&[setting]).inc();
+}
+
+/// Holds a gauge one higher for as long as it lives, so that a cancelled task is counted out too.
+pub(crate) struct Counted(&'static IntGauge);
+
+impl Counted {
+    pub(crate) fn new(gauge: &'static IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge)
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}
+
+fn registered<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
+    let metric = metric.expect("metric names are constants");
+    if let Err(error) = prometheus::register(Box::new(metric.clone())) {
+        tracing::warn!(%error, "a metric cannot be published");
+    }
+    metric
+}
