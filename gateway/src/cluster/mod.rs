@@ -123,7 +123,7 @@ impl Cluster {
 
     fn record(&'static self, node: &Arc<Node>, report: Report, index: Option<HeaderValue>, asked: Instant) {
         let mut watchers = self.watchers.lock();
-        watchers.roster.record(node, report, asked, self.stamp.position());
+        watchers.roster.record(node, report, asked, Instant::now(), self.stamp.position());
         if let Some(index) = index.filter(|_| watchers.roster.speaks_for_cluster(node)) {
             self.stamp.confirm(&index, asked);
         }
@@ -145,7 +145,7 @@ impl Cluster {
         let view = Arc::new(watchers.roster.view(Instant::now()));
         let earlier = self.view.swap(view.clone());
         if earlier.cluster_id.is_some() && earlier.cluster_id != view.cluster_id {
-            warn!(from = ?earlier.cluster_id, to = ?view.cluster_id, "the nodes are of another cluster now");
+            warn!(from = earlier.cluster_id, to = view.cluster_id, "the nodes are of another cluster now");
             self.stamp.forget();
         }
         if view.routes_like(&earlier) {
@@ -158,7 +158,7 @@ impl Cluster {
             match member.condition {
                 Condition::Foreign => warn!(%node, "a node belongs to another cluster, and gets no request"),
                 Condition::Silent if member.node_id.is_empty() => {}
-                _ => info!(%node, node_id = ?member.node_id, state, "a node changed state"),
+                _ => info!(%node, node_id = member.node_id, state, "a node changed state"),
             }
         }
         match &view.leader {

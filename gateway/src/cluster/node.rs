@@ -106,9 +106,8 @@ impl Node {
         socket.set_nodelay(true)?;
         let socket = l4::stream::Stream::from(socket);
         let stream: Stream = if self.address.tls {
-            let trust = config.tls.clone().ok_or_else(|| io::Error::other("no certificate authority is trusted"))?;
-            let name = config.tls_server_name.as_deref().unwrap_or(&self.address.host);
-            Box::new(tls::client::handshake(&TlsConnector::from(trust), name, socket).await.map_err(io::Error::other)?)
+            let connector = TlsConnector::from(config.tls.clone());
+            Box::new(tls::client::handshake(&connector, &self.address.host, socket).await.map_err(io::Error::other)?)
         } else {
             Box::new(socket)
         };

@@ -74,7 +74,7 @@ pub async fn watch(cluster: &'static Cluster, node: Arc<Node>) {
 
 fn warn_once(node: &Node, last_problem: &mut String, problem: String) {
     if !problem.is_empty() && problem != *last_problem {
-        warn!(node = %node.address, ?problem, "a node cannot serve");
+        warn!(node = %node.address, problem, "a node cannot serve");
     }
     *last_problem = problem;
 }
@@ -115,7 +115,8 @@ impl Poller {
         if exchange.session.get_header(GATEWAY_MARK).is_some() {
             return Err(io::Error::other("this is the address of a gateway, not of a node"));
         }
-        let health = serde_json::from_slice::<Health>(&body).ok().filter(|health| !health.strongroom_version.is_empty());
+        let health =
+            serde_json::from_slice::<Health>(&body).ok().filter(|health| !health.strongroom_version.is_empty());
         let Some(health) = health else {
             let status = exchange.session.get_status().unwrap_or_default();
             return Err(io::Error::other(format!("sys/health answered {status}, without a Strongroom node's health")));

@@ -69,10 +69,10 @@ impl Roster {
         self.discover = discover;
     }
 
-    /// `newest` is the newest position that the gateway has seen anywhere.
-    pub fn record(&mut self, node: &Arc<Node>, report: Report, asked: Instant, newest: Position) {
+    /// `newest` is the newest position that the gateway has seen by `now`, on any node.
+    pub fn record(&mut self, node: &Arc<Node>, report: Report, asked: Instant, now: Instant, newest: Position) {
         let Some(entry) = self.entries.iter_mut().find(|entry| Arc::ptr_eq(&entry.node, node)) else { return };
-        entry.record(report, asked, newest);
+        entry.record(report, asked, now, newest);
         self.choose_cluster();
         if self.discover {
             self.follow_members();
@@ -86,7 +86,8 @@ impl Roster {
 
     /// Whether every node has answered a question asked since `time`, or is known to be overdue.
     pub fn polled_since(&self, time: Instant) -> bool {
-        let settled = |entry: &Entry| entry.asked.is_some_and(|at| at >= time || matches!(entry.report, Report::Silent));
+        let settled =
+            |entry: &Entry| entry.asked.is_some_and(|at| at >= time || matches!(entry.report, Report::Silent));
         self.entries.iter().all(settled)
     }
 
@@ -147,7 +148,9 @@ impl Roster {
     fn leader(&self) -> Option<&Entry> {
         let term = |health: &Health| (health.index_epoch, health.term);
         let latest = self.serving().map(|(_, health)| term(health)).max()?;
-        self.serving().find(|(_, health)| health.state == State::Active && term(health) == latest).map(|(entry, _)| entry)
+        self.serving()
+            .find(|(_, health)| health.state == State::Active && term(health) == latest)
+            .map(|(entry, _)| entry)
     }
 
     /// The first choice is the cluster that most nodes are in. Only a majority of all nodes changes it, so that a
@@ -170,7 +173,8 @@ impl Roster {
         let from_leader = leader.is_some();
         let wanted: Vec<_> = source.members.iter().filter_map(|member| self.address_to_add(member)).collect();
         if from_leader {
-            let listed = |entry: &Entry| wanted.iter().any(|(at, id)| *at == entry.node.address && *id == entry.node_id);
+            let listed =
+                |entry: &Entry| wanted.iter().any(|(at, id)| *at == entry.node.address && *id == entry.node_id);
             self.entries.retain(|entry| entry.configured || listed(entry));
         }
         for (address, node_id) in wanted {
@@ -203,7 +207,7 @@ impl Entry {
         self.health()?.cluster_id.as_deref().filter(|id| !id.is_empty())
     }
 
-    fn record(&mut self, report: Report, asked: Instant, newest: Position) {
+    fn record(&mut self, report: Report, asked: Instant, now: Instant, newest: Position) {
         (self.report, self.asked) = (report, Some(asked));
         let Report::Health(health) = &self.report else { return };
         match &health.node_id {
@@ -214,10 +218,11 @@ impl Entry {
         }
         let applied = health.position();
         self.node.set_applied(applied);
-        let (target, since) = self.target.unwrap_or((newest, asked));
-        let late = asked - since > LAG_ALLOWED;
-        self.lagging = applied < newest && (late || (self.lagging && applied < target));
-        self.target = Some(if applied >= target.min(newest) { (newest, asked) } else { (target, since) });
+        let (target, since) = self.target.unwrap_or((newest, now));
+        let (reached, late) = (applied >= target.min(newest), asked - since > LAG_ALLOWED);
+        // Only missing a target marks a node, and only reaching one in time clears it.
+        self.lagging = applied < newest && if reached { self.lagging && late } else { self.lagging || late };
+        self.target = Some(if reached { (newest, now) } else { (target, since) });
     }
 }
 

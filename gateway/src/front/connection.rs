@@ -1,0 +1,118 @@
+//! One client connection: its handshake, and what HTTP/1.1 and HTTP/2 share in answering a request.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::{HeaderValue, Method, StatusCode};
+use pingora_core::listeners::tls::Acceptor;
+use pingora_core::protocols::http::ServerSession;
+use pingora_core::protocols::{ALPN, Stream, l4};
+use tokio::time::{Instant, timeout};
+use tracing::debug;
+
+use super::{http1, http2};
+use crate::config::{ListenerConfig, Purpose};
+use crate::metrics;
+use crate::proxy::{self, Client, Memory, Refusal, Reply};
+use crate::quota::Share;
+use crate::state::{Gateway, Phase};
+
+pub struct Connection {
+    pub gateway: &'static Gateway,
+    /// Its settings as of the last reload.
+    pub listener: Arc<ArcSwap<ListenerConfig>>,
+    client: Client,
+    /// Over `max_connections`, and kept only to be told so.
+    pub surplus: bool,
+}
+
+/// Hands a connection that was just accepted to a worker.
+pub fn admit(gateway: &'static Gateway, listener: &Arc<ArcSwap<ListenerConfig>>, socket: std::net::TcpStream) {
+    let limit = gateway.config.load().limits.max_connections;
+    // A refusal takes a handshake too, so only so many are given. Metrics matter most under overload.
+    let for_metrics = listener.load().purpose == Purpose::Metrics;
+    let Some(place) = gateway.connections.take(limit.saturating_add(limit / 4 + if for_metrics { 32 } else { 16 }))
+    else {
+        Refusal::Overloaded("max_connections").into_reply(gateway.metrics);
+        return;
+    };
+    let surplus = !for_metrics && gateway.connections.used() > limit;
+    gateway.workers.spawn(serve(gateway, listener.clone(), socket, surplus, place));
+}
+
+async fn serve(
+    gateway: &'static Gateway,
+    listener: Arc<ArcSwap<ListenerConfig>>,
+    socket: std::net::TcpStream,
+    surplus: bool,
+    _place: Share<'static>,
+) {
+    let settings = listener.load_full();
+    let handshake = timeout(settings.http_read_header_timeout, Box::pin(handshake(&settings, socket))).await;
+    let (stream, client) = match handshake.unwrap_or_else(|late| Err(late.into())) {
+        Ok(established) => established,
+        Err(error) => return debug!(%error, "a client's handshake failed"),
+    };
+    let connection = Connection { gateway, listener, client, surplus };
+    match stream.selected_alpn_proto() {
+        Some(ALPN::H2) => Box::pin(http2::serve(Arc::new(connection), stream)).await,
+        _ => http1::serve(&connection, stream).await,
+    };
+}
+
+async fn handshake(listener: &ListenerConfig, socket: std::net::TcpStream) -> io::Result<(Stream, Client)> {
+    socket.set_nodelay(true)?;
+    let address: IpAddr = socket.peer_addr()?.ip().to_canonical();
+    let socket = l4::stream::Stream::from(tokio::net::TcpStream::from_std(socket)?);
+    let stream: Stream = match &listener.tls {
+        Some(tls) => {
+            Box::new(Acceptor::from_server_config(tls.clone()).tls_handshake(socket).await.map_err(io::Error::other)?)
+        }
+        None => Box::new(socket),
+    };
+    let header = |text: String| HeaderValue::try_from(text).map_err(io::Error::other);
+    let certificate = stream.get_ssl().and_then(|tls| tls.peer_certificate_der()).map(|der| STANDARD.encode(der));
+    let client = Client { address: header(address.to_string())?, certificate: certificate.map(header).transpose()? };
+    Ok((stream, client))
+}
+
+impl Connection {
+    /// Answers the request whose head `session` has read. Returns `None` if the reply was cut short.
+    pub async fn answer(&self, session: &mut ServerSession, started: Instant) -> Option<()> {
+        let gateway = self.gateway;
+        let (config, listener) = (gateway.config.load_full(), self.listener.load_full());
+        let mut memory = Memory::new(gateway, &config);
+        let reply = match listener.purpose {
+            Purpose::Metrics => Ok(scrape(gateway, session)),
+            Purpose::Api if self.surplus => Err(Refusal::Overloaded("max_connections")),
+            Purpose::Api => {
+                proxy::answer(gateway, &config, &listener, &self.client, session, started, &mut memory).await
+            }
+        };
+        let reply = reply.unwrap_or_else(|refusal| refusal.into_reply(gateway.metrics));
+        if self.surplus || gateway.phase() != Phase::Serving {
+            session.set_keepalive(None);
+        }
+        let (status, wants_body) = (reply.status, session.req_header().method != Method::HEAD);
+        let sent = reply.send(session, wants_body, listener.max_request_duration).await;
+        if listener.purpose == Purpose::Api {
+            gateway.metrics.count_response(status);
+            gateway.metrics.request_duration.observe(started.elapsed().as_secs_f64());
+        }
+        sent
+    }
+}
+
+fn scrape(gateway: &Gateway, session: &ServerSession) -> Reply {
+    if session.req_header().uri.path() != "/metrics" {
+        return Reply::error(StatusCode::NOT_FOUND, "this address serves only /metrics");
+    }
+    match metrics::render(gateway) {
+        Ok(text) => Reply::new(StatusCode::OK, prometheus::TEXT_FORMAT, text),
+        Err(error) => Reply::error(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+    }
+}

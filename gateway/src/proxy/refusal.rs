@@ -1,0 +1,87 @@
+//! The errors that the gateway itself answers with, in Vault's format.
+
+use std::time::Duration;
+
+use http::{HeaderValue, StatusCode, header};
+use strongroom_common::duration;
+use strongroom_common::headers::Unavailable;
+
+use super::route::Obstacle;
+use super::{Reply, UNAVAILABLE};
+use crate::metrics::Metrics;
+
+const MAY_APPLY: &str = "the outcome is unknown: the request may yet be applied";
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Refusal {
+    Malformed,
+    HeadTooLarge(usize),
+    TooLarge(usize),
+    /// The client was too slow for the named limit.
+    SlowClient(&'static str),
+    /// The named limit is reached.
+    Overloaded(&'static str),
+    Obstacle(Obstacle),
+    /// `census` tells what state the nodes are in.
+    NoQuorum {
+        census: String,
+    },
+    /// Nodes turned the request away for as long as it could wait.
+    NodesOverloaded,
+    TimedOut(Duration),
+    /// The request failed for the inner reason, after a node may have taken it in.
+    OutcomeUnknown(Box<Refusal>),
+    /// The request is not safe to send again, and its one attempt got no answer.
+    NoAnswer,
+}
+
+impl Refusal {
+    pub fn into_reply(self, metrics: &Metrics) -> Reply {
+        let (status, cause, unavailable) = self.kind();
+        metrics.refusals.with_label_values(&[cause]).inc();
+        let mut reply = Reply::error(status, &self.message());
+        if let Some(unavailable) = unavailable {
+            reply.headers.insert(UNAVAILABLE, HeaderValue::from_static(unavailable.as_str()));
+            reply.headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        reply
+    }
+
+    fn kind(&self) -> (StatusCode, &'static str, Option<Unavailable>) {
+        let unavailable = |cause, why| (StatusCode::SERVICE_UNAVAILABLE, cause, Some(why));
+        match self {
+            Self::Malformed => (StatusCode::BAD_REQUEST, "malformed", None),
+            Self::HeadTooLarge(_) => (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "too_large", None),
+            Self::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large", None),
+            Self::SlowClient(_) => (StatusCode::REQUEST_TIMEOUT, "slow_client", None),
+            Self::Overloaded(_) | Self::NodesOverloaded => unavailable("overloaded", Unavailable::Overloaded),
+            Self::Obstacle(Obstacle::Sealed) => unavailable("sealed", Unavailable::NotServing),
+            Self::Obstacle(Obstacle::AlreadyInitialized) => (StatusCode::BAD_REQUEST, "init", None),
+            Self::Obstacle(Obstacle::MaybeInitialized) => unavailable("init", Unavailable::NotServing),
+            Self::NoQuorum { .. } => unavailable("no_quorum", Unavailable::NoQuorum),
+            Self::TimedOut(_) => unavailable("timeout", Unavailable::Overloaded),
+            Self::OutcomeUnknown(_) | Self::NoAnswer => unavailable("outcome_unknown", Unavailable::OutcomeUnknown),
+        }
+    }
+
+    fn message(&self) -> String {
+        match self {
+            Self::Malformed => "the request is not well-formed HTTP".into(),
+            Self::HeadTooLarge(limit) => format!("the request's headers are larger than the limit of {limit} bytes"),
+            Self::TooLarge(limit) => format!("the request is larger than max_request_size, {limit} bytes"),
+            Self::SlowClient(limit) => format!("the request did not arrive within {limit}"),
+            Self::Overloaded(limit) => format!("the gateway is overloaded: it has reached {limit}"),
+            // Clients look for these two texts.
+            Self::Obstacle(Obstacle::Sealed) => "Vault is sealed".into(),
+            Self::Obstacle(Obstacle::AlreadyInitialized) => "Vault is already initialized".into(),
+            Self::Obstacle(Obstacle::MaybeInitialized) => {
+                "a node that does not answer may be initialized already: start it, or initialize a node directly".into()
+            }
+            Self::NoQuorum { census } => format!("no leader with a quorum can be reached (nodes: {census})"),
+            Self::NodesOverloaded => "the cluster is overloaded".into(),
+            Self::TimedOut(limit) => format!("no answer within max_request_duration, {}", duration::format(*limit)),
+            Self::OutcomeUnknown(inner) => format!("{}; {MAY_APPLY}", inner.message()),
+            Self::NoAnswer => format!("the node did not answer; {MAY_APPLY}"),
+        }
+    }
+}
