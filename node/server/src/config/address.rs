@@ -74,5 +74,9 @@ pub(super) fn host_of(url: &str) -> Option<String> {
 }
 
 fn refuse_template(text: &str) -> Result<(), &'static str> {
-    if text.contains("{{") { Err("is a go-sockaddr template, which is not supported; write the address") } else { Ok(()) }
+    if text.contains("{{") {
+        Err("is a go-sockaddr template, which is not supported; write the address")
+    } else {
+        Ok(())
+    }
 }

@@ -27,7 +27,8 @@ fn in_folder(folder: &Path) -> io::Result<Vec<PathBuf>> {
     for entry in folder.read_dir()? {
         let path = entry?.path();
         let hidden = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-        let known = path.extension().is_some_and(|end| end.eq_ignore_ascii_case("hcl") || end.eq_ignore_ascii_case("json"));
+        let known =
+            path.extension().is_some_and(|end| end.eq_ignore_ascii_case("hcl") || end.eq_ignore_ascii_case("json"));
         if known && !hidden && !path.is_dir() {
             files.push(path);
         }

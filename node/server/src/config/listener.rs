@@ -121,7 +121,8 @@ impl TlsConfig {
             return Err(block.key_error(REQUIRE, "contradicts tls_disable"));
         }
         if client_ca_file.is_some() && !require_client_cert {
-            warnings.push(block.key_error("tls_client_ca_file", format!("has no effect without {REQUIRE}")).to_string());
+            warnings
+                .push(block.key_error("tls_client_ca_file", format!("has no effect without {REQUIRE}")).to_string());
         }
         match (cert_file, key_file) {
             (None, None) if disabled => Ok(None),

@@ -13,6 +13,7 @@ mod tests;
 mod unsupported;
 
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Duration;
 
 pub use address::Address;
@@ -91,8 +92,8 @@ impl Config {
         set(&mut self.cluster_name, text(root, "cluster_name")?);
         set(&mut self.pid_file, text(root, "pid_file")?.map(PathBuf::from));
         set(&mut self.disable_mlock, root.get::<bool>("disable_mlock")?);
-        set(&mut self.log_level, root.get_with("log_level", |text: String| text.parse::<Level>())?);
-        set(&mut self.log_format, root.get_with("log_format", |text: String| text.parse::<Format>())?);
+        set(&mut self.log_level, choice::<Level>(root, "log_level")?);
+        set(&mut self.log_format, choice::<Format>(root, "log_format")?);
         set(&mut self.default_lease_ttl, positive(root, "default_lease_ttl")?);
         set(&mut self.max_lease_ttl, positive(root, "max_lease_ttl")?);
         set(&mut self.default_max_request_duration, positive(root, "default_max_request_duration")?);
@@ -231,6 +232,11 @@ fn parsed<T>(
     parse: impl FnOnce(&str) -> Result<T, &'static str>,
 ) -> Result<Option<T>, hcl::Error> {
     text(block, key)?.map(|text| parse(text.trim()).map_err(|problem| block.key_error(key, problem))).transpose()
+}
+
+/// One of a few fixed words, so the error may quote it.
+fn choice<T: FromStr<Err = &'static str>>(block: &Block, key: &str) -> Result<Option<T>, hcl::Error> {
+    block.get_with(key, |word: String| word.parse().map_err(|expected| format!("{expected}, not {word:?}")))
 }
 
 /// Zero asks for the default, as in Vault.

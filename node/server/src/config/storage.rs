@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use strongroom_common::hcl::{Block, Error};
 use strongroom_common::tls::{self, ClientTls};
-use strongroom_core::config::{DEFAULT_SNAPSHOT_THRESHOLD, DEFAULT_TRAILING_LOGS, JoinTarget, RaftConfig, StorageConfig};
+use strongroom_core::config::{
+    DEFAULT_SNAPSHOT_THRESHOLD, DEFAULT_TRAILING_LOGS, JoinTarget, RaftConfig, StorageConfig,
+};
 use zeroize::Zeroizing;
 
 use super::{address, parsed, positive, text, unsupported};
@@ -124,7 +126,8 @@ impl Join {
         };
         let ca_file = text(block, "leader_ca_cert_file")?.map(PathBuf::from);
         let identity_files = pair("leader_client_cert_file", "leader_client_key_file")?;
-        if (ca_file.is_some() && inline.ca_pem.is_some()) || (identity_files.is_some() && inline.identity_pem.is_some()) {
+        if (ca_file.is_some() && inline.ca_pem.is_some()) || (identity_files.is_some() && inline.identity_pem.is_some())
+        {
             return Err(block.error("retry_join takes a certificate either as a file or as text, not both"));
         }
         let identity_files = identity_files.map(|(cert, key)| (cert.into(), key.as_str().into()));

@@ -29,8 +29,14 @@ pub(super) const TOP_LEVEL: Table = Table {
         (&["disable_performance_standby", "disable_standby_reads"], "every standby serves reads"),
         (&["plugin_*", "kms_library"], "there are no plugins"),
         (&["license_path"], "no licence file is needed"),
-        (&["service_registration", "sentinel", "reporting", "experiments", "administrative_namespace_path"], NOT_IMPLEMENTED),
-        (&["raw_storage_endpoint", "introspection_endpoint", "log_requests_level", "detect_deadlocks"], NOT_IMPLEMENTED),
+        (
+            &["service_registration", "sentinel", "reporting", "experiments", "administrative_namespace_path"],
+            NOT_IMPLEMENTED,
+        ),
+        (
+            &["raw_storage_endpoint", "introspection_endpoint", "log_requests_level", "detect_deadlocks"],
+            NOT_IMPLEMENTED,
+        ),
         (&["enable_response_header_*", "enable_unauthenticated_access", "disable_sealwrap"], NOT_IMPLEMENTED),
     ],
 };
@@ -84,7 +90,10 @@ const TELEMETRY: Table = Table {
     ignored: &[
         (&["statsd_*", "statsite_*", "dogstatsd_*", "circonus_*", "stackdriver_*"], "scrape /v1/sys/metrics instead"),
         (&["enable_hostname_label", "metrics_prefix", "prefix_filter", "filter_default"], NOT_IMPLEMENTED),
-        (&["usage_gauge_period", "maximum_gauge_cardinality", "add_*", "lease_metrics_*", "num_lease_*"], NOT_IMPLEMENTED),
+        (
+            &["usage_gauge_period", "maximum_gauge_cardinality", "add_*", "lease_metrics_*", "num_lease_*"],
+            NOT_IMPLEMENTED,
+        ),
     ],
 };
 
@@ -92,7 +101,9 @@ pub(super) fn check(block: &Block, table: &Table, warnings: &mut Vec<String>) ->
     for (key, value) in block.peek() {
         let lowered = key.to_ascii_lowercase();
         let find = |rows: &[(&[&str], &'static str)]| {
-            let matches = |pattern: &&str| pattern.strip_suffix('*').map_or(*pattern == lowered, |start| lowered.starts_with(start));
+            let matches = |pattern: &&str| {
+                pattern.strip_suffix('*').map_or(*pattern == lowered, |start| lowered.starts_with(start))
+            };
             rows.iter().find(|(patterns, _)| patterns.iter().any(matches)).map(|(_, reason)| *reason)
         };
         match (find(table.refused), find(table.ignored)) {

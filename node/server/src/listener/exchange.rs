@@ -28,7 +28,8 @@ impl<H: Handler> Client<H> {
         let outcome = self.answer(&head, &mut body).await;
         let abandoned = outcome.is_err() && !body.is_end_stream();
         // Reading would tell a client that waits for "100 Continue" to send its body after all.
-        let waits = head.headers.contains_key(header::EXPECT) && declared.is_some() && body.size_hint().exact() == declared;
+        let waits =
+            head.headers.contains_key(header::EXPECT) && declared.is_some() && body.size_hint().exact() == declared;
         if abandoned && !waits {
             limits::discard(body);
         }
@@ -119,7 +120,8 @@ impl<H: Handler> Client<H> {
             map.insert(headers::UNAVAILABLE, HeaderValue::from_static(reason.as_str()));
             map.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
         }
-        for custom in self.listener.config.response_headers.iter().filter(|set| set.statuses.contains(&status.as_u16())) {
+        for custom in self.listener.config.response_headers.iter().filter(|set| set.statuses.contains(&status.as_u16()))
+        {
             for (name, value) in &custom.headers {
                 map.insert(name, value.clone());
             }

@@ -10,9 +10,14 @@ use crate::config::ForwardedFor;
 
 /// Counts from the end of `X-Forwarded-For`, since everything before the trusted hops is the client's own claim.
 pub(super) fn client_address(rules: &ForwardedFor, peer: IpAddr, headers: &HeaderMap) -> Result<IpAddr, Refusal> {
-    let peer_unless = |reject, setting, problem| if reject { Err(Refusal::by_setting(400, setting, problem)) } else { Ok(peer) };
+    let peer_unless =
+        |reject, setting, problem| if reject { Err(Refusal::by_setting(400, setting, problem)) } else { Ok(peer) };
     if !headers.contains_key(FORWARDED_FOR) {
-        return peer_unless(rules.reject_not_present, "x_forwarded_for_reject_not_present", "missing x-forwarded-for header");
+        return peer_unless(
+            rules.reject_not_present,
+            "x_forwarded_for_reject_not_present",
+            "missing x-forwarded-for header",
+        );
     }
     if !rules.authorized.iter().any(|network| network.contains(&peer)) {
         let problem = "client address not authorized for x-forwarded-for";

@@ -82,7 +82,8 @@ impl Drop for Share<'_> {
 
 /// Takes memory only for bytes that have arrived, so that a declared length costs nothing.
 pub(super) async fn read_body(body: &mut Incoming, limit: usize, share: &mut Share<'_>) -> Result<Bytes, Refusal> {
-    let too_large = || Refusal::by_setting(413, "max_request_size", format!("the request is larger than {limit} bytes"));
+    let too_large =
+        || Refusal::by_setting(413, "max_request_size", format!("the request is larger than {limit} bytes"));
     if body.size_hint().lower() > limit as u64 {
         return Err(too_large());
     }

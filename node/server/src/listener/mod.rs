@@ -73,7 +73,11 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub(crate) fn new(config: &ListenerConfig, max_request_duration: Duration, allowance: usize) -> Result<Self, Error> {
+    pub(crate) fn new(
+        config: &ListenerConfig,
+        max_request_duration: Duration,
+        allowance: usize,
+    ) -> Result<Self, Error> {
         let limits = config.limits;
         Ok(Self {
             config: config.clone(),

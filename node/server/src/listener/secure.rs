@@ -54,9 +54,11 @@ impl Secure {
 
 fn server_config(files: &TlsConfig) -> Result<ServerConfig, Error> {
     let identity = tls::load_certified_key(&files.cert_file, &files.key_file)?;
-    let provider = CryptoProvider { cipher_suites: files.cipher_suites.clone(), ..Arc::unwrap_or_clone(tls::provider()) };
+    let provider =
+        CryptoProvider { cipher_suites: files.cipher_suites.clone(), ..Arc::unwrap_or_clone(tls::provider()) };
     let builder = ServerConfig::builder_with_provider(provider.into()).with_protocol_versions(&files.versions);
-    let builder = builder.map_err(|_| Error::Config("tls_cipher_suites has no suite for the TLS versions allowed".into()))?;
+    let builder =
+        builder.map_err(|_| Error::Config("tls_cipher_suites has no suite for the TLS versions allowed".into()))?;
     let builder = match files.require_client_cert {
         true => builder.with_client_cert_verifier(tls::client_verifier(files.client_ca_file.as_deref())?),
         false => builder.with_no_client_auth(),
