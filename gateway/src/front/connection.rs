@@ -37,8 +37,7 @@ pub fn admit(gateway: &'static Gateway, listener: &Arc<ArcSwap<ListenerConfig>>,
     let for_metrics = listener.load().purpose == Purpose::Metrics;
     let Some(place) = gateway.connections.take(limit.saturating_add(limit / 4 + if for_metrics { 32 } else { 16 }))
     else {
-        Refusal::Overloaded("max_connections").into_reply(gateway.metrics);
-        return;
+        return Refusal::Overloaded("max_connections").count(gateway.metrics);
     };
     let surplus = !for_metrics && gateway.connections.used() > limit;
     gateway.workers.spawn(serve(gateway, listener.clone(), socket, surplus, place));

@@ -248,7 +248,11 @@ impl<'j> Journey<'j> {
         node.poll_now.notify_one();
         let now = Instant::now();
         // A standby that reports no quorum has already held the request itself.
-        self.trouble_since.get_or_insert(if matches!(setback, Setback::Unavailable(_)) { began } else { now });
+        self.trouble_since.get_or_insert(if setback == Setback::Unavailable(Unavailable::NoQuorum) {
+            began
+        } else {
+            now
+        });
         self.setbacks += 1;
         self.last_setback = Some(setback);
         if matches!(setback, Setback::Stale | Setback::Redirected) {

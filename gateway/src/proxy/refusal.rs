@@ -37,14 +37,18 @@ pub enum Refusal {
 
 impl Refusal {
     pub fn into_reply(self, metrics: &Metrics) -> Reply {
-        let (status, cause, unavailable) = self.kind();
-        metrics.refusals.with_label_values(&[cause]).inc();
+        self.count(metrics);
+        let (status, _, unavailable) = self.kind();
         let mut reply = Reply::error(status, &self.message());
         if let Some(unavailable) = unavailable {
             reply.headers.insert(UNAVAILABLE, HeaderValue::from_static(unavailable.as_str()));
             reply.headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
         }
         reply
+    }
+
+    pub fn count(&self, metrics: &Metrics) {
+        metrics.refusals.with_label_values(&[self.kind().1]).inc();
     }
 
     fn kind(&self) -> (StatusCode, &'static str, Option<Unavailable>) {
