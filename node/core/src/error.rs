@@ -34,6 +34,8 @@ pub enum Error {
     Unavailable(Unavailable, String),
     #[error("internal error: {0}")]
     Internal(String),
+    #[error("X-Strongroom-Request-Id is too old: its record may be gone, so the request's outcome is unknown")]
+    Expired,
     /// A handler tried to write in a read-only transaction. The pipeline runs it again on the leader.
     #[error("this request must run on the leader")]
     NeedsLeader,
@@ -52,6 +54,10 @@ impl Error {
         Self::Unavailable(Unavailable::NotServing, "Vault is sealed".into())
     }
 
+    pub(crate) fn wrong_shares() -> Self {
+        Self::invalid("invalid key: these shares do not open the seal, so unsealing starts again")
+    }
+
     pub fn status(&self) -> u16 {
         match self {
             Self::Invalid(_) => 400,
@@ -62,7 +68,7 @@ impl Error {
             Self::TooLarge(_) => 413,
             Self::NotMergePatch => 415,
             Self::Internal(_) | Self::NeedsLeader => 500,
-            Self::Unavailable(..) => 503,
+            Self::Unavailable(..) | Self::Expired => 503,
         }
     }
 }
@@ -83,7 +89,7 @@ impl From<strongroom_store::Error> for Error {
     fn from(error: strongroom_store::Error) -> Self {
         use strongroom_store::Error as Store;
         let reason = match &error {
-            Store::NotLeader | Store::NoQuorum => Unavailable::NoQuorum,
+            Store::NoLeader => Unavailable::NoQuorum,
             Store::OutcomeUnknown => Unavailable::OutcomeUnknown,
             Store::Overloaded => Unavailable::Overloaded,
             Store::Stopped | Store::Disk(_) => Unavailable::NotServing,

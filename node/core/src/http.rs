@@ -46,6 +46,12 @@ pub struct Headers {
     pub open_metrics: bool,
 }
 
+impl Headers {
+    pub(crate) fn forwards_if_inconsistent(&self) -> bool {
+        self.inconsistent.first().is_some_and(|value| value == "forward-active-node")
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Method {
     #[default]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Input, Params, Storage, Time};
-use crate::mount::Mount;
+use crate::mount::{Backends, Mount};
 use crate::storage::Transaction;
 use crate::token::Caller;
 use crate::unsealed::Unsealed;
@@ -11,9 +11,10 @@ use crate::unsealed::Unsealed;
 /// Only the pipeline makes one, and only once the request has been authorised.
 pub struct Call<'a, 't> {
     pub(crate) node: &'a Unsealed,
+    pub(crate) backends: &'a Backends,
     pub(crate) txn: &'a mut Transaction<'t>,
     pub(crate) mount: &'a Mount,
-    /// Absent on public routes.
+    /// On a public route, present only if the request has a valid token.
     pub(crate) caller: Option<&'a Caller>,
     /// Whether the caller has `sudo` on this path.
     pub(crate) sudo: bool,

@@ -110,9 +110,7 @@ impl<'r> Value<'r> {
     pub fn as_list(self) -> Vec<Self> {
         match (self.elements(), self.text()) {
             (Some(elements), _) => elements,
-            (_, Some(Cow::Borrowed(text))) => {
-                text.split(',').map(str::trim).filter(|part| !part.is_empty()).map(Self::Text).collect()
-            }
+            (_, Some(Cow::Borrowed(text))) => between_commas(text).map(Self::Text).collect(),
             _ => vec![self],
         }
     }
@@ -135,6 +133,10 @@ impl<'r> Value<'r> {
             _ => Err(Mismatch::expected(EXPECTED)),
         }
     }
+}
+
+pub(crate) fn between_commas(text: &str) -> impl Iterator<Item = &str> {
+    text.split(',').map(str::trim).filter(|part| !part.is_empty())
 }
 
 macro_rules! integers {
@@ -170,7 +172,13 @@ impl<'r> Deserializer<'r> for Value<'r> {
     }
 
     fn deserialize_seq<V: Visitor<'r>>(self, visitor: V) -> Result<V::Value, Mismatch> {
-        visitor.visit_seq(SeqDeserializer::new(self.as_list().into_iter()))
+        match self.text() {
+            Some(Cow::Owned(unescaped)) => {
+                let parts = between_commas(&unescaped).map(str::to_owned);
+                visitor.visit_seq(SeqDeserializer::new(parts))
+            }
+            _ => visitor.visit_seq(SeqDeserializer::new(self.as_list().into_iter())),
+        }
     }
 
     fn deserialize_map<V: Visitor<'r>>(self, visitor: V) -> Result<V::Value, Mismatch> {

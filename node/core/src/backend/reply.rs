@@ -88,6 +88,11 @@ impl Reply {
         Self { body, ..Self::default() }
     }
 
+    pub(crate) fn refusal(error: &Error) -> Self {
+        let Response { status, body, .. } = Response::error(error.status(), &error.to_string());
+        Self::with_body(Body::Bare(ContentType::Json, body)).status(status)
+    }
+
     pub(crate) fn auth(auth: Auth) -> Self {
         Self { auth: Some(Box::new(auth)), ..Self::default() }
     }
@@ -118,6 +123,10 @@ impl Reply {
     pub(crate) fn render(self) -> Result<Response> {
         let status = self.status.unwrap_or(200);
         match self.body {
+            Body::Bare(ContentType::Json, body) if !self.warnings.is_empty() && body.len() > 2 => {
+                let body = [&body[..body.len() - 1], br#","warnings":"#, &to_json(&self.warnings)?, b"}"].concat();
+                Ok(Response { status, body: Bytes::from_owner(Zeroizing::new(body)), ..Response::default() })
+            }
             Body::Bare(content_type, body) => Ok(Response { status, content_type, body, ..Response::default() }),
             Body::Empty if self.auth.is_none() && self.warnings.is_empty() => {
                 Ok(Response { status: self.status.unwrap_or(204), ..Response::default() })

@@ -35,6 +35,7 @@ pub struct Route {
     access: Access,
     placement: Option<Placement>,
     exists: Option<ExistenceCheck>,
+    runs_once: bool,
 }
 
 type ExistenceCheck = fn(&mut Call<'_, '_>) -> Result<bool>;
@@ -55,8 +56,6 @@ pub(crate) struct Task {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
     Public,
-    /// Any valid token, whatever its policies; the handler shows only what those allow.
-    AnyToken,
     Policy,
     Sudo,
 }
@@ -75,6 +74,7 @@ pub(crate) struct Endpoint<'r, 'p> {
     pub access: Access,
     pub placement: Placement,
     pub exists: Option<ExistenceCheck>,
+    pub runs_once: bool,
     pub params: Params<'p>,
 }
 
@@ -91,7 +91,7 @@ impl Route {
     /// Needs a token whose policies allow the operation. Reads run on any fresh node, and the rest on the leader.
     pub fn new(pattern: &'static str, summary: &'static str) -> Self {
         let segments = pattern.split('/').map(Segment::parse).collect();
-        Self { pattern, summary, segments, handlers: Vec::new(), access: Access::Policy, placement: None, exists: None }
+        Self { pattern, summary, segments, handlers: Vec::new(), access: Access::Policy, placement: None, exists: None, runs_once: false }
     }
 
     /// `I` is a struct of the fields that the operation takes, coerced as Vault does; others give a warning.
@@ -101,10 +101,19 @@ impl Route {
         operation: Operation,
         handler: fn(&mut Call<'_, '_>, I) -> Result<Reply>,
     ) -> Self {
-        let run = move |call: &mut Call<'_, '_>| {
-            let (input, warning) = call.input.parse()?;
-            Ok(handler(call, input)?.warn_if(warning))
-        };
+        self.handlers.push((operation, Handler::Transaction(Box::new(move |call| run_typed(call, handler)))));
+        self
+    }
+
+    /// For the few of Vault's paths in which a suffix after a free-form name picks the handler.
+    pub(crate) fn on_choice<A: DeserializeOwned + 'static, B: DeserializeOwned + 'static>(
+        mut self,
+        operation: Operation,
+        test: fn(&Call<'_, '_>) -> bool,
+        then: fn(&mut Call<'_, '_>, A) -> Result<Reply>,
+        otherwise: fn(&mut Call<'_, '_>, B) -> Result<Reply>,
+    ) -> Self {
+        let run = move |call: &mut Call<'_, '_>| if test(call) { run_typed(call, then) } else { run_typed(call, otherwise) };
         self.handlers.push((operation, Handler::Transaction(Box::new(run))));
         self
     }
@@ -133,6 +142,12 @@ impl Route {
     #[must_use]
     pub fn computes(self) -> Self {
         self.placement(Placement::AnyFreshNode)
+    }
+
+    /// For a task that must not be repeated: a resend is answered with 204, whatever became of the first run.
+    pub(crate) fn runs_once(mut self) -> Self {
+        self.runs_once = true;
+        self
     }
 
     pub(crate) fn access(mut self, access: Access) -> Self {
@@ -167,6 +182,14 @@ impl Route {
     }
 }
 
+fn run_typed<I: DeserializeOwned>(
+    call: &mut Call<'_, '_>,
+    handler: fn(&mut Call<'_, '_>, I) -> Result<Reply>,
+) -> Result<Reply> {
+    let (input, warning) = call.input.parse()?;
+    Ok(handler(call, input)?.warn_if(warning))
+}
+
 impl Routes {
     pub fn new(routes: impl IntoIterator<Item = Route>) -> Self {
         Self(routes.into_iter().collect())
@@ -180,7 +203,7 @@ impl Routes {
             if let Some((_, handler)) = route.handlers.iter().find(|(served, _)| *served == operation) {
                 let usual = if operation.only_reads() { Placement::AnyFreshNode } else { Placement::Leader };
                 let placement = route.placement.unwrap_or(usual);
-                return Ok(Endpoint { handler, access: route.access, placement, exists: route.exists, params });
+                return Ok(Endpoint { handler, access: route.access, placement, exists: route.exists, runs_once: route.runs_once, params });
             }
         }
         Err(if path_is_known { Error::UnsupportedOperation } else { Error::NoRoute("unsupported path".into()) })
@@ -213,7 +236,7 @@ impl Operation {
         self == Self::Read || self.is_listing()
     }
 
-    fn as_str(self) -> &'static str {
+    pub(crate) fn as_str(self) -> &'static str {
         match self {
             Self::Read => "read",
             Self::List => "list",

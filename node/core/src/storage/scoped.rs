@@ -30,7 +30,7 @@ impl<'s, 't> Storage<'s, 't> {
         self.txn.delete(&self.full(key))
     }
 
-    /// Takes the same time however many keys there are, but empties the cache: for a few keys, use `delete`.
+    /// Takes the same time however many keys there are, but searches the whole cache: for a few keys, use `delete`.
     pub fn delete_prefix(&mut self, prefix: &str) -> Result<()> {
         self.txn.delete_prefix(&self.full(prefix))
     }

@@ -11,7 +11,7 @@ use openraft::raft::TransferLeaderRequest;
 use openraft::{Instant as _, ServerState};
 
 use super::election::{Sighting, Suspicion, Verdict};
-use super::{Condition, Replica, Seat, Status};
+use super::{Condition, Replica, Status};
 use crate::disk::blocking;
 use crate::format::Types;
 
@@ -178,12 +178,7 @@ impl<'r> Monitor<'r> {
             if status.halted.is_some() || is_same && status.roster_index == roster_index {
                 return false;
             }
-            let seat = |(id, member): (&u64, &crate::Member)| Seat {
-                id: *id,
-                member: member.clone(),
-                votes: glance.roster.voter_ids().any(|voter| voter == *id),
-            };
-            let seats = glance.roster.nodes().map(seat).collect();
+            let seats = super::status::seats(&glance.roster);
             let next = Status { term: leader.term, leader_id, seats, roster_index, leading, halted: None };
             log_change(status, &next, replica);
             replica.links.retain(|id| next.seat(id).is_some());

@@ -4,8 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use openraft::alias::StoredMembershipOf;
+use openraft::async_runtime::WatchReceiver;
+
 use super::Replica;
-use crate::format::{Member, NodeId};
+use crate::error::Result;
+use crate::format::{Member, NodeId, Types};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -27,7 +31,7 @@ pub struct Status {
     pub leader_id: Option<NodeId>,
     pub seats: Vec<Seat>,
     /// The index of the entry that gave `seats`.
-    pub roster_index: u64,
+    pub(super) roster_index: u64,
     /// This node is the leader, and in touch with a quorum.
     pub(super) leading: bool,
     pub(super) halted: Option<Condition>,
@@ -54,7 +58,22 @@ impl Status {
     }
 }
 
+pub(super) fn seats(roster: &StoredMembershipOf<Types>) -> Vec<Seat> {
+    let votes = |id| roster.voter_ids().any(|voter| voter == id);
+    roster.nodes().map(|(id, member)| Seat { id: *id, member: member.clone(), votes: votes(*id) }).collect()
+}
+
 impl Replica {
+    /// The members as of the applied state, and the index that gave them. [`Status`] may be ahead of it, or behind.
+    pub fn settled_seats(&self) -> Result<(u64, Vec<Seat>)> {
+        let roster = self.view().meta()?.last_membership;
+        Ok((roster.log_id().map_or(0, |id| id.index), seats(&roster)))
+    }
+
+    pub fn committed_index(&self) -> u64 {
+        self.raft.metrics().borrow_watched().cluster_committed.map_or(0, |id| id.index)
+    }
+
     pub fn status(&self) -> Arc<Status> {
         self.status.borrow().clone()
     }

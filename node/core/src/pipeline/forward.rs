@@ -1,0 +1,55 @@
+//! Passing a request to the leader, over the cluster's own connections.
+
+use std::sync::Weak;
+
+use bytes::Bytes;
+use strongroom_common::request_id::RequestId;
+use strongroom_store::Error::{NoLeader, OutcomeUnknown};
+
+use super::Job;
+use super::hold::while_in_touch;
+use crate::Core;
+use crate::error::{Error, Result};
+use crate::http::{Request, Response};
+use crate::metrics::{self, Served};
+use crate::storage::{decode, encode};
+
+impl Job<'_> {
+    pub(super) async fn forward(&self, id: RequestId) -> Result<Response> {
+        if self.request.headers.no_forwarding {
+            return self.redirect();
+        }
+        if !self.node.is_serving() {
+            return Err(NoLeader.into());
+        }
+        let mut request = self.request.clone();
+        request.headers.request_id = Some(id.to_string().into());
+        // They have done their work, and the leader's own settings might refuse them.
+        request.headers.forward = None;
+        request.headers.inconsistent.clear();
+        let sending = self.node.replica.forward(Bytes::from_owner(encode(&request)?));
+        let answer = while_in_touch(self.node, sending).await.ok_or(OutcomeUnknown)??;
+        let response: Response = decode(&answer).map_err(|_| OutcomeUnknown)?;
+        match response.unavailable {
+            Some(reason) => Err(Error::Unavailable(reason, "the leader cannot take the request now".into())),
+            None => {
+                metrics::count(Served::Forwarded);
+                Ok(response)
+            }
+        }
+    }
+
+    fn redirect(&self) -> Result<Response> {
+        let status = self.node.replica.status();
+        let leader = status.leader().filter(|leader| leader.id != self.node.replica.id()).ok_or(NoLeader)?;
+        let Request { path, query, .. } = self.request;
+        let separator = if query.is_empty() { "" } else { "?" };
+        let location = format!("{}{path}{separator}{query}", leader.member.api_addr.trim_end_matches('/'));
+        Ok(Response { status: 307, location: Some(location), ..Response::default() })
+    }
+}
+
+pub(crate) async fn answer_forwarded(core: Weak<Core>, message: Bytes) -> Bytes {
+    let serve = async { core.upgrade().ok_or_else(Error::sealed)?.serve(&decode(&message)?, true).await };
+    encode(&serve.await.unwrap_or_else(Response::from)).map(Bytes::from_owner).unwrap_or_default()
+}

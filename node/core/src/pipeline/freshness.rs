@@ -1,0 +1,67 @@
+//! How far a node must have applied before it answers a read.
+
+use std::time::Duration;
+
+use strongroom_common::index::Position;
+use tokio::time::timeout;
+
+use super::Job;
+use super::hold::{Hold, while_in_touch};
+use crate::error::{Error, Result};
+
+/// How long a node waits for an index that it knows it needs.
+const CATCH_UP_TIME: Duration = Duration::from_secs(1);
+
+impl Job<'_> {
+    /// Returns `false` if this node is behind, and the request should go to the leader instead.
+    pub(super) async fn wait_fresh(&self, hold: &mut Hold<'_>) -> Result<bool> {
+        hold.until_serving().await?;
+        let of_token = self.credential.as_ref().map(|credential| credential.position).unwrap_or_default();
+        let wanted = match self.position_in_headers() {
+            Some(position) => position,
+            None if self.node.settings.consistency.eventual_reads && self.request.headers.index.is_empty() => of_token,
+            None => self.leaders_position(hold).await?,
+        };
+        if self.reach(wanted.max(of_token)).await {
+            return Ok(true);
+        }
+        let token_is_new = of_token > self.applied();
+        let by_token = token_is_new && self.node.settings.consistency.allow_forwarding_via_token;
+        let forwards = (by_token || self.request.headers.forwards_if_inconsistent()) && !self.is_leader();
+        if forwards { Ok(false) } else { Err(Error::Stale) }
+    }
+
+    /// An operator must be able to seal a node, and to read its metrics, when there is no quorum to ask.
+    pub(super) async fn wait_fresh_if_possible(&self) {
+        let replica = &self.node.replica;
+        let catch_up = async { replica.wait_applied(replica.read_index().await.unwrap_or_default()).await };
+        drop(timeout(CATCH_UP_TIME, catch_up).await);
+    }
+
+    /// A header that this cluster did not make says nothing about it, so then the leader is asked.
+    fn position_in_headers(&self) -> Option<Position> {
+        let positions = self.request.headers.index.iter().map(|header| self.node.verify_index_header(header));
+        positions.reduce(|a, b| Some(a?.max(b?))).flatten()
+    }
+
+    async fn leaders_position(&self, hold: &mut Hold<'_>) -> Result<Position> {
+        loop {
+            match while_in_touch(self.node, self.node.replica.read_index()).await {
+                Some(Ok(index)) => return Ok(self.node.position(index)),
+                _ => hold.pause().await?,
+            }
+        }
+    }
+
+    async fn reach(&self, wanted: Position) -> bool {
+        if wanted > self.applied() {
+            drop(timeout(CATCH_UP_TIME, self.node.replica.wait_applied(wanted.index)).await);
+            return wanted <= self.applied();
+        }
+        true
+    }
+
+    fn applied(&self) -> Position {
+        self.node.position(self.node.replica.view().index())
+    }
+}

@@ -1,0 +1,146 @@
+//! Initialising, unsealing and sealing.
+//!
+//! Shares give the seal key, which opens the root key, which opens the keyring, which opens everything else.
+
+mod record;
+mod shamir;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+pub(crate) use record::{SealConfig, SealRecord};
+pub(crate) use shamir::{Share, Shares};
+use strongroom_store::{Reader, Replica, ReplicaConfig};
+use tokio_util::sync::CancellationToken;
+use zeroize::Zeroizing;
+
+use crate::barrier::{Barrier, Key, Keyring};
+use crate::cluster::Cluster;
+use crate::error::{Error, Result};
+use crate::storage::{Cache, Transaction, decode, encode, keys};
+use crate::unsealed::Unsealed;
+use crate::{Core, mount, policy, sweeper, token};
+
+pub(crate) struct Initialised {
+    pub shares: Vec<Share>,
+    pub root_token: Zeroizing<String>,
+}
+
+impl Core {
+    pub(crate) fn stored_seal(&self) -> Result<Option<SealRecord>> {
+        self.store.view().get(keys::SEAL)?.map(|stored| SealRecord::decode(stored.as_ref())).transpose()
+    }
+
+    /// `None` until the node has been initialised or has found a cluster to join.
+    pub(crate) fn seal_config(&self) -> Result<Option<SealConfig>> {
+        if let Some(node) = self.unsealed.load().as_ref() {
+            return Ok(Some(node.seal.config));
+        }
+        Ok(self.stored_seal()?.map(|seal| seal.config).or_else(|| self.joiner.seal_config()))
+    }
+
+    pub(crate) async fn initialise(&self, config: SealConfig) -> Result<Initialised> {
+        let _transition = self.transition.lock().await;
+        if self.seal_config()?.is_some() {
+            return Err(Error::invalid("Vault is already initialized"));
+        }
+        let (seal_key, keyring) = (Key::generate()?, Keyring::generate()?);
+        let (shares, cluster) = (shamir::split(&seal_key, config)?, Cluster::generate(self.cluster_name.clone())?);
+        let seal = SealRecord::new(config, &seal_key, &keyring, &cluster.join_key)?;
+
+        let (root_token, mut changes) = {
+            let (view, barrier, cache) = (self.store.view(), Barrier::new(&keyring)?, Cache::new(0));
+            let mut txn = Transaction::writable(Reader::new(&view), &barrier, &cache);
+            txn.put(keys::CLUSTER, &cluster)?;
+            mount::install_builtin(&mut txn, keys::ROOT_NAMESPACE)?;
+            policy::install_default(&mut txn, keys::ROOT_NAMESPACE)?;
+            (token::create_root(&mut txn)?, txn.take_changes())
+        };
+        changes.put(keys::SEAL.into(), encode(&seal)?.to_vec().into());
+        let (store, founder) = (self.store.clone(), self.member.clone());
+        tokio::task::spawn_blocking(move || store.found_cluster(founder, &changes)).await.map_err(Error::internal)??;
+        tracing::info!(shares = config.shares, threshold = config.threshold, "the cluster is initialised");
+        Ok(Initialised { shares, root_token })
+    }
+
+    /// With the last share that is needed, unseals the node. If they do not fit, they are all forgotten.
+    pub(crate) async fn add_share(self: &Arc<Self>, share: Share) -> Result<()> {
+        let transition = self.transition.lock().await;
+        if self.unsealed.load().is_some() {
+            return Ok(());
+        }
+        if self.store.is_removed()? {
+            return Err(Error::invalid("this node was removed from its cluster; empty its data folder to join again"));
+        }
+        let config = self.seal_config()?.ok_or_else(|| Error::invalid("Vault is not initialized"))?;
+        let Some(seal_key) = self.shares.lock().add(share, config)? else { return Ok(()) };
+        let (seal, barrier, cluster) = match self.stored_seal()? {
+            Some(seal) => {
+                let barrier = seal.open(&seal_key)?;
+                let view = self.store.view();
+                let stored = view.get(keys::CLUSTER)?.ok_or_else(|| Error::internal("the cluster's record is missing"))?;
+                let cluster = decode(&barrier.decrypt(keys::CLUSTER, stored.as_ref())?)?;
+                (seal, barrier, cluster)
+            }
+            None => {
+                let (seal, cluster) = self.complete_join(&seal_key).await?;
+                let barrier = seal.open(&seal_key)?;
+                (seal, barrier, cluster)
+            }
+        };
+        let node = self.start(seal, barrier, cluster).await?;
+        drop(transition);
+        settle(&node).await;
+        Ok(())
+    }
+
+    async fn start(self: &Arc<Self>, seal: SealRecord, barrier: Barrier, cluster: Cluster) -> Result<Arc<Unsealed>> {
+        if self.stopping.is_cancelled() {
+            return Err(strongroom_store::Error::Stopped.into());
+        }
+        let (cache, core) = (Arc::new(Cache::new(self.storage.cache_bytes)), Arc::downgrade(self));
+        let config = ReplicaConfig {
+            member: self.member.clone(),
+            tls: cluster.tls()?,
+            performance_multiplier: self.storage.performance_multiplier,
+            snapshot_threshold: self.storage.snapshot_threshold,
+            trailing_logs: self.storage.trailing_logs,
+            observer: cache.clone(),
+            on_forward: Box::new(move |message| crate::pipeline::answer_forwarded(core.clone(), message).boxed()),
+        };
+        let replica = Replica::start(&self.store, config).await?;
+        let (settings, sealing, last_header) = (self.settings, CancellationToken::new(), Default::default());
+        let node = Arc::new(Unsealed { settings, seal, cluster, barrier, cache, replica, sealing, last_header });
+        tokio::spawn(node.sealing.clone().run_until_cancelled_owned(sweeper::run(node.clone())));
+        self.unsealed.store(Some(node.clone()));
+        if self.draining.load(Ordering::Relaxed) {
+            node.replica.retire();
+        }
+        tracing::info!("the node is unsealed");
+        Ok(node)
+    }
+
+    /// The keys are wiped as soon as the requests in flight, which now fail, have let go of them.
+    pub(crate) async fn seal(&self) {
+        let _transition = self.transition.lock().await;
+        *self.shares.lock() = Shares::default();
+        let Some(node) = self.unsealed.swap(None) else { return };
+        node.sealing.cancel();
+        node.replica.retire();
+        node.replica.hand_over().await;
+        node.replica.shutdown().await;
+        node.cache.close();
+        tracing::info!("the node is sealed");
+    }
+}
+
+/// Scripts use a node straight after unsealing it. One with peers may be waiting for them, so it gets only a moment.
+async fn settle(node: &Unsealed) {
+    let start = Instant::now();
+    let patience = || Duration::from_millis(if node.replica.status().seats.len() > 1 { 300 } else { 5000 });
+    while !node.is_serving() && start.elapsed() < patience() {
+        node.replica.pause().await;
+    }
+}

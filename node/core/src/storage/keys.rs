@@ -1,0 +1,53 @@
+//! Where records lie. Every key begins with its scope, which says where it may be replicated to.
+//!
+//! | prefix | holds |
+//! |---|---|
+//! | `boot/` | what a node needs in order to unseal |
+//! | `shared/` | policies, and mounts with their data: the same in every cluster that replicates this one |
+//! | `local/` | tokens, recorded replies, and local mounts with their data: this cluster's own |
+//!
+//! Records of a single node lie outside the replicated state.
+
+pub(crate) const ROOT_NAMESPACE: &str = "root";
+
+/// The one record that the barrier does not cover, since it holds the barrier's keys.
+pub(crate) const SEAL: &str = "boot/seal";
+pub(crate) const CLUSTER: &str = "boot/cluster";
+
+pub(crate) const TOKENS: &str = "local/token/id/";
+pub(crate) const ACCESSORS: &str = "local/token/accessor/";
+pub(crate) const CHILDREN: &str = "local/token/child/";
+pub(crate) const DEPARTED: &str = "local/token/departed/";
+pub(crate) const TOKEN_EXPIRY: &str = "local/token/expiry/";
+pub(crate) const REPLIES: &str = "local/reply/";
+pub(crate) const REPLY_HORIZON: &str = "local/reply-horizon";
+pub(crate) const MOVES: &str = "local/move/";
+
+#[derive(Clone, Copy)]
+pub(crate) enum Scope {
+    Shared,
+    Local,
+}
+
+impl Scope {
+    pub const ALL: [Self; 2] = [Self::Shared, Self::Local];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Shared => "shared",
+            Self::Local => "local",
+        }
+    }
+}
+
+pub(crate) fn policies(namespace: &str) -> String {
+    ["shared/policy/", namespace, "/"].concat()
+}
+
+pub(crate) fn mounts(scope: Scope, namespace: &str) -> String {
+    [scope.name(), "/mount/", namespace, "/"].concat()
+}
+
+pub(crate) fn mount_data(scope: Scope, mount_uuid: &str) -> String {
+    [scope.name(), "/data/", mount_uuid, "/"].concat()
+}

@@ -1,0 +1,168 @@
+//! One request's access to stored state: it reads one consistent state, and its writes commit together or not at all.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use strongroom_store::{Changes, Reader};
+
+use super::{Cache, Record, decode, encode};
+use crate::barrier::Barrier;
+use crate::error::{Error, Result};
+
+pub(crate) struct Transaction<'t> {
+    reader: Reader<'t>,
+    barrier: &'t Barrier,
+    cache: &'t Cache,
+    changes: Changes,
+    writable: bool,
+}
+
+impl<'t> Transaction<'t> {
+    /// A write in it fails with [`Error::NeedsLeader`].
+    pub fn read_only(reader: Reader<'t>, barrier: &'t Barrier, cache: &'t Cache) -> Self {
+        Self { reader, barrier, cache, changes: Changes::default(), writable: false }
+    }
+
+    pub fn writable(reader: Reader<'t>, barrier: &'t Barrier, cache: &'t Cache) -> Self {
+        Self { writable: true, ..Self::read_only(reader, barrier, cache) }
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.writable
+    }
+
+    pub fn has_written(&self) -> bool {
+        !self.changes.is_empty()
+    }
+
+    pub fn applied_index(&self) -> u64 {
+        self.reader.view().index()
+    }
+
+    /// Takes what has been written so far, leaving the transaction as if it had written nothing.
+    pub fn take_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.changes)
+    }
+
+    pub fn get<T: Record>(&self, key: &str) -> Result<Option<Arc<T>>> {
+        if let Some(written) = self.written(key) {
+            return Ok(self.open(key, written)?.map(Arc::new));
+        }
+        let view = self.reader.view();
+        match self.cache.get(key, view.index()).map(|hit| hit.map(Arc::downcast).transpose()) {
+            Some(Ok(hit)) => Ok(hit),
+            // The same key may be read as two types, as when an engine is upgraded.
+            Some(Err(_)) | None => {
+                let stored = view.get(key)?;
+                let stored = stored.as_ref().map(AsRef::as_ref);
+                let record = self.open::<T>(key, stored)?.map(Arc::new);
+                self.cache.insert(key, record.clone().map(|record| record as _), stored.map_or(0, <[u8]>::len), view.index());
+                Ok(record)
+            }
+        }
+    }
+
+    /// For a record that will not be read again, and would only push others out of the cache.
+    pub fn get_once<T: Record>(&self, key: &str) -> Result<Option<T>> {
+        match self.written(key) {
+            Some(written) => self.open(key, written),
+            None => self.open(key, self.reader.view().get(key)?.as_ref().map(AsRef::as_ref)),
+        }
+    }
+
+    pub fn put(&mut self, key: &str, record: &impl Serialize) -> Result<()> {
+        self.must_be_writable()?;
+        self.changes.put(key.into(), self.barrier.encrypt(key, &encode(record)?)?.into());
+        Ok(())
+    }
+
+    pub fn delete(&mut self, key: &str) -> Result<()> {
+        self.must_be_writable().map(|()| self.changes.delete(key.into()))
+    }
+
+    pub fn delete_prefix(&mut self, prefix: &str) -> Result<()> {
+        self.delete_range(prefix.into(), end_of(prefix))
+    }
+
+    pub fn delete_range(&mut self, from: String, until: String) -> Result<()> {
+        self.must_be_writable().map(|()| self.changes.delete_range(from..until))
+    }
+
+    pub fn list(&self, prefix: &str, after: Option<&str>, limit: usize) -> Result<Vec<String>> {
+        self.names(prefix, after, limit, |rest| rest.split_inclusive('/').next().unwrap_or(rest))
+    }
+
+    pub fn scan(&self, prefix: &str, after: Option<&str>, limit: usize) -> Result<Vec<String>> {
+        self.names(prefix, after, limit, |rest| rest)
+    }
+
+    pub fn blind(&self, domain: &str, name: &str) -> String {
+        self.barrier.blind(domain, name)
+    }
+
+    /// `name_of` gives the start of a key's rest, under which that key is listed.
+    fn names(&self, prefix: &str, after: Option<&str>, limit: usize, name_of: fn(&str) -> &str) -> Result<Vec<String>> {
+        let until = end_of(prefix);
+        let (mut cursor, mut names) = (self.reader.cursor(&self.changes, &until), Vec::new());
+        let mut from = [prefix, after.unwrap_or_default()].concat();
+        while names.len() < limit
+            && let Some(key) = cursor.seek(from)?
+        {
+            let name = name_of(&key[prefix.len()..]);
+            from = if prefix.len() + name.len() < key.len() { end_of(&[prefix, name].concat()) } else { format!("{key}\0") };
+            if Some(name) > after && names.last().is_none_or(|last| last != name) {
+                names.push(name.to_owned());
+            }
+        }
+        Ok(names)
+    }
+
+    fn written(&self, key: &str) -> Option<Option<&[u8]>> {
+        self.changes.get(key).or_else(|| self.reader.pending(key)).map(|value| value.map(AsRef::as_ref))
+    }
+
+    fn open<T: Record>(&self, key: &str, ciphertext: Option<&[u8]>) -> Result<Option<T>> {
+        ciphertext.map(|ciphertext| decode(&self.barrier.decrypt(key, ciphertext)?)).transpose()
+    }
+
+    fn must_be_writable(&self) -> Result<()> {
+        if self.writable { Ok(()) } else { Err(Error::NeedsLeader) }
+    }
+}
+
+/// The least text that sorts after everything with this prefix.
+fn end_of(prefix: &str) -> String {
+    let mut end = prefix.to_owned();
+    while let Some(last) = end.pop() {
+        if let Some(next) = (last..=char::MAX).nth(1) {
+            end.push(next);
+            break;
+        }
+    }
+    end
+}
+
+#[cfg(test)]
+mod tests {
+    use strongroom_store::Store;
+
+    use super::*;
+    use crate::barrier::Keyring;
+
+    #[tokio::test]
+    async fn listing_folds_folders_and_pages() {
+        let (view, barrier) = (Store::in_memory().unwrap().view(), Barrier::new(&Keyring::generate().unwrap()).unwrap());
+        let cache = Cache::new(0);
+        let mut txn = Transaction::writable(Reader::new(&view), &barrier, &cache);
+        for key in ["p", "p/a", "p/a-", "p/a/", "p/a/x", "p/a/y/z", "p/a0", "p/\u{10ffff}z", "p0"] {
+            txn.put(key, &()).unwrap();
+        }
+        assert_eq!(txn.list("p/", None, 9).unwrap(), ["a", "a-", "a/", "a0", "\u{10ffff}z"]);
+        assert_eq!(txn.list("p/", Some("a"), 2).unwrap(), ["a-", "a/"]);
+        assert_eq!(txn.list("p/", Some("a/"), 1).unwrap(), ["a0"]);
+        assert_eq!(txn.scan("p/", Some("a/x"), 2).unwrap(), ["a/y/z", "a0"]);
+        txn.delete_prefix("p/").unwrap();
+        assert_eq!(txn.scan("p", None, 9).unwrap(), ["", "0"]);
+        assert_eq!(Transaction::read_only(Reader::new(&view), &barrier, &cache).delete("p"), Err(Error::NeedsLeader));
+    }
+}

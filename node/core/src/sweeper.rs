@@ -1,0 +1,48 @@
+//! The leader's housekeeping. Nothing waits for it: what it removes has stopped counting already.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use strongroom_store::Condition;
+
+use crate::error::{Error, Result};
+use crate::pipeline::Forgetting;
+use crate::storage::Transaction;
+use crate::time::Time;
+use crate::token;
+use crate::unsealed::Unsealed;
+
+const EVERY: Duration = Duration::from_secs(1);
+
+pub(crate) async fn run(node: Arc<Unsealed>) {
+    let mut forgetting = Forgetting::default();
+    loop {
+        tokio::time::sleep(EVERY).await;
+        let horizon = forgetting.advance(Instant::now(), node.position(node.replica.view().index()));
+        if node.replica.condition() == Condition::Leading {
+            if let Some(horizon) = horizon {
+                sweep(&node, |txn| Forgetting::forget_before(txn, horizon)).await;
+            }
+            while sweep(&node, |txn| token::sweep(txn, Time::now())).await {}
+        }
+    }
+}
+
+/// Returns whether there was work, and it was done.
+async fn sweep(node: &Unsealed, step: impl Fn(&mut Transaction<'_>) -> Result<()>) -> bool {
+    let attempt = async {
+        // Looking for work first, outside the writers' turn, keeps an idle sweep out of their way.
+        let probe = step(&mut node.read(&node.replica.view()));
+        if probe != Err(Error::NeedsLeader) {
+            return probe.map(|()| false);
+        }
+        let ((), commit) = node.write(&step)?;
+        Ok(node.replica.confirm(commit).await.is_ok())
+    };
+    attempt.await.unwrap_or_else(|error| {
+        if !matches!(error, Error::Unavailable(..)) {
+            tracing::warn!(%error, "housekeeping failed");
+        }
+        false
+    })
+}

@@ -1,0 +1,41 @@
+//! The routes under `sys/`.
+
+mod metrics;
+mod raft;
+mod seal;
+mod status;
+
+use crate::backend::Operation::{Read, Write};
+use crate::backend::{Access, Placement, Route, Routes};
+use crate::cluster;
+
+pub(crate) const METRICS: &str = "metrics";
+
+pub(crate) fn routes() -> Routes {
+    let local = |pattern, summary| Route::new(pattern, summary).placement(Placement::ThisNode);
+    let open = |pattern, summary| local(pattern, summary).access(Access::Public);
+    let own = [
+        open("health", "Tells whether this node can serve, and in which role.").task(Read, status::health),
+        open("leader", "Tells which node leads.").task(Read, status::leader),
+        open("init", "Initialises a cluster, or tells whether that has been done.")
+            .task(Read, seal::init_status)
+            .task(Write, seal::init),
+        open("seal-status", "Tells whether this node is sealed.").task(Read, seal::status),
+        open("unseal", "Takes one share of the seal key.").task(Write, seal::unseal),
+        local("seal", "Seals this node.").task(Write, seal::seal).access(Access::Sudo),
+        local(METRICS, "Reports this node's metrics.").task(Read, metrics::read),
+        Route::new("ha-status", "Lists the cluster's nodes.").task(Read, status::ha_status).placement(Placement::Leader),
+        Route::new("step-down", "Passes leadership to another node.")
+            .task(Write, raft::step_down)
+            .access(Access::Sudo)
+            .runs_once(),
+        open("storage/raft/join", "Makes this node join a cluster.").task(Write, raft::join),
+        open("storage/raft/bootstrap/challenge", "Gives a joining node its challenge.").task(Write, cluster::challenge),
+        open("storage/raft/bootstrap/answer", "Admits a node that has opened the seal.").task(Write, cluster::answer),
+        Route::new("storage/raft/configuration", "Lists the Raft members.")
+            .task(Read, raft::configuration)
+            .placement(Placement::Leader),
+        Route::new("storage/raft/remove-peer", "Removes a Raft member for good.").task(Write, raft::remove_peer),
+    ];
+    Routes::new(own.into_iter().chain(crate::mount::routes()).chain(crate::policy::routes()))
+}
