@@ -2,3 +2,17 @@
 #![cfg(test)]
 
 pub mod harness;
+
+mod bad_requests;
+mod chaos;
+mod clients;
+mod configuration;
+mod dev;
+mod durability;
+mod exactly_once;
+mod failover;
+mod freshness;
+mod membership;
+mod seal;
+mod secrecy;
+mod steering;
