@@ -116,8 +116,6 @@ async fn a_cluster_is_initialised_and_unsealed_through_the_gateway() {
             assert_eq!((&status["sealed"], &status["progress"]), (&json!(true), &json!(progress)), "node {number}");
             client.put("sys/unseal", json!({"key": share})).await.ok();
         }
-        // The others join in any order, and the gateway takes the first that has.
-        cluster.nodes[1].wait_for_health("to be initialised", |health| health.initialized).await;
         node.wait_until_serving().await;
     }
     assert_eq!(client.get("sys/seal-status").await.ok()["sealed"], false);

@@ -12,6 +12,8 @@ mod durability;
 mod exactly_once;
 mod failover;
 mod freshness;
+mod gateway;
+mod gateway_process;
 mod membership;
 mod seal;
 mod secrecy;

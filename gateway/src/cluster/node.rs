@@ -29,6 +29,9 @@ use crate::workers;
 /// An unused connection is closed after this long.
 const POOL_IDLE_TIME: Duration = Duration::from_secs(30);
 
+/// Unused connections with the time of their last use, the latest last.
+type Pool = Mutex<Vec<(Connection, Instant)>>;
+
 pub struct Node {
     pub address: NodeAddress,
     pub counters: NodeCounters,
@@ -38,8 +41,8 @@ pub struct Node {
     applied: AtomicU64,
     /// Where the poller last reached the node, so that no request waits for a name to resolve.
     resolved: Mutex<Option<SocketAddr>>,
-    /// For each worker, since a socket wakes only the thread that opened it. The newest comes last.
-    idle: Box<[Mutex<Vec<(Connection, Instant)>>]>,
+    /// One for each worker, since a socket wakes only the thread that opened it.
+    idle: Box<[Pool]>,
     /// Connections of an earlier generation are not used again.
     generation: AtomicU64,
 }
