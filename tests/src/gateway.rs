@@ -218,6 +218,9 @@ async fn each_limit_is_refused_by_name() {
     refused(&format!("GET /v1/a HTTP/1.1\r\nA: {}\r\n\r\n", "a".repeat(70_000)), "431", "65536 bytes").await;
     refused("GET /v1/a HTTP/1.1\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\n", "400", "well-formed").await;
 
+    let bad_chunk = "POST /v1/a HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n";
+    refused(bad_chunk, "400", "Connection: close").await;
+
     // No node runs, so this request is held.
     let mut held = TcpStream::connect(address).await.unwrap();
     held.write_all(post(80_000).as_bytes()).await.unwrap();

@@ -36,7 +36,7 @@ const URGENT_POLL_INTERVAL: Duration = Duration::from_millis(10);
 const ELECTION_WATCH: Duration = Duration::from_secs(3);
 /// Requests in flight check their deadlines this often, which saves each of them a timer.
 const TICK: Duration = Duration::from_millis(100);
-const LONGEST_REFRESH: Duration = Duration::from_secs(1);
+const LONGEST_REFRESH: Duration = Duration::from_secs(2);
 
 pub struct Cluster {
     pub stamp: Stamp,
@@ -100,14 +100,14 @@ impl Cluster {
         self.view().members.iter().for_each(|member| member.node.poll_now.notify_one());
     }
 
-    /// Returns once the view is no older than this call, but for nodes that are overdue.
+    /// Returns once the view is no older than this call, but for nodes that have long been silent.
     pub async fn refresh(&self) {
         let called = Instant::now();
         self.poll_now();
         let all_polled = async {
             loop {
                 let polled = self.polled.notified();
-                if self.watchers.lock().roster.polled_since(called) {
+                if self.watchers.lock().roster.polled_since(called, Instant::now()) {
                     return;
                 }
                 polled.await;

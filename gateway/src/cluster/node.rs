@@ -92,6 +92,10 @@ impl Node {
         }
     }
 
+    pub fn resolved(&self) -> Option<SocketAddr> {
+        *self.resolved.lock()
+    }
+
     pub fn set_resolved(&self, address: SocketAddr) {
         if self.resolved.lock().replace(address).is_some_and(|earlier| earlier != address) {
             self.disconnect();
@@ -99,7 +103,7 @@ impl Node {
     }
 
     pub async fn connect(&self, config: &ClusterConfig) -> io::Result<Connection> {
-        let address = self.resolved.lock().ok_or(io::ErrorKind::NotConnected)?;
+        let address = self.resolved().ok_or(io::ErrorKind::NotConnected)?;
         self.establish(TcpStream::connect(address).await?, config).await
     }
 

@@ -100,8 +100,12 @@ impl Poller {
     /// Tries all of a name's addresses at once, so that one that swallows packets hides no other.
     async fn dial(&self) -> io::Result<TcpStream> {
         let address = &self.node.address;
-        let resolved = lookup_host((address.host.as_str(), address.port)).await?;
-        let attempts: Vec<_> = resolved.map(|address| Box::pin(TcpStream::connect(address))).collect();
+        let resolved: Vec<_> = match lookup_host((address.host.as_str(), address.port)).await {
+            Ok(resolved) => resolved.collect(),
+            // A name server's failure is no reason to lose a node.
+            Err(error) => vec![self.node.resolved().ok_or(error)?],
+        };
+        let attempts: Vec<_> = resolved.into_iter().map(|address| Box::pin(TcpStream::connect(address))).collect();
         if attempts.is_empty() {
             return Err(io::Error::other("the name has no address"));
         }

@@ -15,6 +15,8 @@ use super::{Node, NodeAddress};
 const LAG_ALLOWED: Duration = Duration::from_millis(250);
 /// Longer than most elections take.
 const LONG_LEADERLESS: Duration = Duration::from_secs(1);
+/// A node that is merely slow has answered by then.
+const LONG_SILENT: Duration = Duration::from_millis(1500);
 
 pub enum Report {
     Silent,
@@ -39,6 +41,7 @@ struct Entry {
     report: Report,
     /// When the question behind `report` was asked.
     asked: Option<Instant>,
+    silent_since: Option<Instant>,
     /// The position that the node is to reach next, and when the gateway saw it.
     target: Option<(Position, Instant)>,
     lagging: bool,
@@ -84,11 +87,12 @@ impl Roster {
         self.leader().is_some_and(|leader| Arc::ptr_eq(&leader.node, node) && !leader.lagging)
     }
 
-    /// Whether every node has answered a question asked since `time`, or is known to be overdue.
-    pub fn polled_since(&self, time: Instant) -> bool {
-        let settled =
-            |entry: &Entry| entry.asked.is_some_and(|at| at >= time || matches!(entry.report, Report::Silent));
-        self.entries.iter().all(settled)
+    /// Whether every node has answered a question asked since `time`, or has long been silent.
+    pub fn polled_since(&self, time: Instant, now: Instant) -> bool {
+        self.entries.iter().all(|entry| match entry.silent_since {
+            Some(since) => now - since >= LONG_SILENT,
+            None => entry.asked.is_some_and(|asked| asked >= time),
+        })
     }
 
     pub fn leaderless_since(&self) -> Option<Instant> {
@@ -119,6 +123,7 @@ impl Roster {
             node_id: node_id.to_owned(),
             report: Report::Silent,
             asked: None,
+            silent_since: None,
             target: None,
             lagging: false,
         }
@@ -208,6 +213,7 @@ impl Entry {
     }
 
     fn record(&mut self, report: Report, asked: Instant, now: Instant, newest: Position) {
+        self.silent_since = matches!(report, Report::Silent).then(|| self.silent_since.unwrap_or(asked));
         (self.report, self.asked) = (report, Some(asked));
         let Report::Health(health) = &self.report else { return };
         match &health.node_id {

@@ -85,6 +85,18 @@ fn a_leader_is_long_missing_only_after_a_second() {
 }
 
 #[test]
+fn a_refresh_waits_for_a_slow_node_but_not_for_a_lost_one() {
+    let mut bench = Bench::new(2);
+    let start = bench.now;
+    bench.report(0, Report::Down);
+    assert!(!bench.roster.polled_since(start, start));
+    bench.report(1, Report::Silent);
+    assert!(!bench.roster.polled_since(start, start));
+    assert!(bench.roster.polled_since(start, start + LONG_SILENT));
+    assert!(!bench.roster.polled_since(start + LONG_SILENT, start + LONG_SILENT), "the other answer is old by now");
+}
+
+#[test]
 fn a_node_of_another_cluster_is_never_used_until_a_majority_is() {
     let mut bench = Bench::new(3);
     bench.report(0, stray());

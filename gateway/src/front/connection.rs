@@ -92,10 +92,11 @@ impl Connection {
                 proxy::answer(gateway, &config, &listener, &self.client, session, started, &mut memory).await
             }
         };
-        let reply = reply.unwrap_or_else(|refusal| refusal.into_reply(gateway.metrics));
-        if self.surplus || gateway.phase() != Phase::Serving {
+        // After a fault in framing, the rest of a body could pass for another request.
+        if self.surplus || matches!(reply, Err(Refusal::Malformed)) || gateway.phase() != Phase::Serving {
             session.set_keepalive(None);
         }
+        let reply = reply.unwrap_or_else(|refusal| refusal.into_reply(gateway.metrics));
         let (status, wants_body) = (reply.status, session.req_header().method != Method::HEAD);
         let sent = reply.send(session, wants_body, listener.max_request_duration).await;
         if listener.purpose == Purpose::Api {

@@ -187,7 +187,7 @@ impl<'j> Journey<'j> {
         let stamp = if stamped { cluster.stamp.header(began) } else { None };
         let is_bound = matches!(self.need, Need::Node(_));
         let may_be_stale = !is_bound && (stamp.is_some() || !cluster.view().is_leader(node));
-        let head = request.head_for(node.address.authority(), (!is_bound).then_some(id), stamp);
+        let head = request.head_for(node.address.authority(), (!self.is_sent_once()).then_some(id), stamp);
         let exchange = connection.send(head, &request.body).await.map_err(|_| Setback::Broken)?;
         if let Some(position) = exchange.session.get_header(INDEX).and_then(|index| cluster.stamp.observe(index)) {
             node.raise_applied(position);

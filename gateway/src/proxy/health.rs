@@ -15,7 +15,7 @@ pub async fn answer(gateway: &Gateway, head: &RequestHeader) -> Reply {
         return Reply::error(StatusCode::METHOD_NOT_ALLOWED, "sys/health takes GET and HEAD");
     }
     let cluster = gateway.cluster;
-    if cluster.view().leader.is_none() {
+    if cluster.view().state() != State::Active {
         cluster.refresh().await;
     }
     let view = cluster.view();
