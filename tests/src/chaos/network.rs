@@ -82,3 +82,30 @@ fn set(nodes: &[usize]) -> String {
 fn between(from: &[usize], to: &[usize]) -> String {
     format!("ip saddr {} ip daddr {}", set(from), set(to))
 }
+
+/// An experiment whose faults did nothing would pass, so the faults are tested too.
+#[test]
+fn each_cut_stops_the_calls_that_it_should_and_no_others() {
+    in_own_network(async |own| {
+        let network = Network::build(own, 3).await;
+        // Nothing listens, so a call that gets there and back is refused (7), and any other times out (28).
+        let expect = async |calls: &[(&Namespace, usize, bool)]| {
+            for &(from, to, passes) in calls {
+                let (seconds, status) = if passes { (30.0, 7) } else { (0.2, 28) };
+                let call = format!("curl --silent --max-time {seconds} {}:8201", address_of(to));
+                from.shell(&format!("{call} || [ $? = {status} ]")).await;
+            }
+            network.heal().await;
+        };
+        let [a, b, c] = [0, 1, 2].map(|node| &network.nodes[node]);
+        network.black_hole(&[0]).await;
+        expect(&[(own, 0, false), (a, 1, false), (b, 2, true)]).await;
+        network.partition(&[0], &[1]).await;
+        expect(&[(own, 0, true), (a, 1, false), (b, 0, false), (c, 0, true)]).await;
+        network.drop_packets(&[0], &[1, 2]).await;
+        expect(&[(own, 0, true), (a, 1, false), (c, 0, false)]).await;
+        network.drop_calls(&[0], &[1, 2]).await;
+        expect(&[(a, 1, false), (a, 2, false), (b, 0, true)]).await;
+        expect(&[(a, 1, true), (a, 2, true)]).await;
+    });
+}
