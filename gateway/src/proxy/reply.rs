@@ -79,7 +79,7 @@ impl Reply {
         if view.members.iter().any(|member| member.node.address == address) {
             // With two slashes in front, the path would name a host.
             let relative = HeaderValue::try_from(format!("/{}", target.trim_start_matches(['/', '\\'])));
-            self.headers.extend(relative.map(|relative| (header::LOCATION, relative)));
+            self.headers.insert(header::LOCATION, relative.unwrap_or(HeaderValue::from_static("/")));
         }
     }
 

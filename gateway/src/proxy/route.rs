@@ -63,7 +63,7 @@ pub fn choose(view: &View, need: Need, avoid: Option<&Arc<Node>>) -> Route {
     };
     match chosen.or_else(through_standby) {
         Some((node, reason)) => Route::To(node.clone(), reason),
-        None if is_sealed(view) => Route::Refuse(Obstacle::Sealed),
+        None if is_sealed(view) && !matches!(need, Need::Node(_) if avoid.is_some()) => Route::Refuse(Obstacle::Sealed),
         None => Route::Wait,
     }
 }
