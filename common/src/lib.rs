@@ -9,7 +9,7 @@ pub mod index;
 pub mod logging;
 pub mod request_id;
 pub mod route_class;
-mod text;
+pub mod text;
 pub mod tls;
 pub mod token;
 

@@ -15,6 +15,8 @@ mod freshness;
 mod gateway;
 mod gateway_process;
 mod membership;
+mod mounts;
 mod seal;
 mod secrecy;
 mod steering;
+mod tokens;

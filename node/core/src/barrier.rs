@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
-use zeroize::{Zeroize, ZeroizeOnDrop, Zeroizing};
+use zeroize::{Zeroize, Zeroizing};
 
 use crate::error::{Error, Result};
 use crate::storage::{decode, encode};
@@ -22,8 +22,8 @@ const NONCE_AT: usize = 5;
 const HEADER: usize = NONCE_AT + 12;
 const TAG: usize = 16;
 
-#[derive(Clone, Serialize, Deserialize, Zeroize, ZeroizeOnDrop)]
-pub(crate) struct Key(#[serde(with = "serde_bytes")] Box<[u8; 32]>);
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Key(Box<[u8; 32]>);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Keyring {
@@ -86,6 +86,12 @@ impl Key {
     }
 }
 
+impl Drop for Key {
+    fn drop(&mut self) {
+        self.0.zeroize();
+    }
+}
+
 impl Keyring {
     pub fn generate() -> Result<Self> {
         Ok(Self { terms: vec![Term { key: Key::generate()?, installed: Time::now() }], hash_key: Key::generate()? })
@@ -96,7 +102,9 @@ impl Barrier {
     pub fn new(keyring: &Keyring) -> Result<Self> {
         let hmac = |key: &[u8]| Hmac::<Sha256>::new_from_slice(key).map_err(Error::internal);
         let derived = |label: &str| {
-            hmac(&*Zeroizing::<[u8; 32]>::new(hmac(keyring.hash_key.expose())?.chain_update(label).finalize().into_bytes().into()))
+            hmac(&*Zeroizing::<[u8; 32]>::new(
+                hmac(keyring.hash_key.expose())?.chain_update(label).finalize().into_bytes().into(),
+            ))
         };
         Ok(Self {
             ciphers: keyring.terms.iter().map(|term| term.key.cipher()).collect(),
@@ -166,7 +174,8 @@ mod tests {
 
     fn barrier() -> Barrier {
         let key = |byte| Key::from_bytes(&[byte; 32]).unwrap();
-        Barrier::new(&Keyring { terms: vec![Term { key: key(1), installed: Time::default() }], hash_key: key(2) }).unwrap()
+        Barrier::new(&Keyring { terms: vec![Term { key: key(1), installed: Time::default() }], hash_key: key(2) })
+            .unwrap()
     }
 
     #[test]
@@ -187,9 +196,21 @@ mod tests {
     #[test]
     fn the_formats_are_fixed() {
         let barrier = barrier();
-        assert_eq!(*barrier.decrypt("here", &hex::decode("01000000010303030303030303030303038b0477e89af02c69a0cb5c38a700633db05a1c24b99c").unwrap()).unwrap(), b"secret");
+        assert_eq!(
+            *barrier
+                .decrypt(
+                    "here",
+                    &hex::decode("01000000010303030303030303030303038b0477e89af02c69a0cb5c38a700633db05a1c24b99c")
+                        .unwrap()
+                )
+                .unwrap(),
+            b"secret"
+        );
         assert_eq!(barrier.blind("domain", "name"), "834724b6cf00193d462f94bd2c894dfe68cc90c1");
-        assert_eq!(hex::encode(barrier.sign(Signed::Token, b"m")), "5b89c3f422eb72486fd9af8355055e4f3fe046ec0ec4f31de08f0cb359a17dc2");
+        assert_eq!(
+            hex::encode(barrier.sign(Signed::Token, b"m")),
+            "5b89c3f422eb72486fd9af8355055e4f3fe046ec0ec4f31de08f0cb359a17dc2"
+        );
         assert!(!barrier.verify(Signed::Index, b"m", &barrier.sign(Signed::Token, b"m")));
     }
 }

@@ -29,7 +29,12 @@ pub(crate) fn count(served: Served) {
 }
 
 /// A gauge that is read from the node's state at the moment of the scrape.
-pub(crate) fn gauge(name: &str, help: &str, labels: &[(&str, &str)], value: u64) -> Vec<prometheus::proto::MetricFamily> {
+pub(crate) fn gauge(
+    name: &str,
+    help: &str,
+    labels: &[(&str, &str)],
+    value: u64,
+) -> Vec<prometheus::proto::MetricFamily> {
     let (names, values): (Vec<_>, Vec<_>) = labels.iter().copied().unzip();
     let Ok(gauges) = IntGaugeVec::new(Opts::new(name, help), &names) else { return Vec::new() };
     gauges.with_label_values(&values).set(value as i64);

@@ -13,6 +13,7 @@ use crate::error::Result;
 pub struct Changes {
     ranges: Vec<Range<String>>,
     keys: BTreeMap<String, Option<Bytes>>,
+    index_keys: Vec<String>,
     bytes: usize,
 }
 
@@ -31,6 +32,10 @@ pub enum Change<'a> {
         from: &'a str,
         until: &'a str,
     },
+    /// The value is the index of the entry that makes the change.
+    PutIndex {
+        key: &'a str,
+    },
 }
 
 impl Changes {
@@ -44,16 +49,24 @@ impl Changes {
         self.keys.insert(key, None);
     }
 
+    /// Has the index that these changes commit at stored under a new key, for [`View::index_at`](crate::View::index_at).
+    /// The key shows only once it has been applied.
+    pub fn put_index(&mut self, key: String) {
+        self.bytes += key.len();
+        self.index_keys.push(key);
+    }
+
     pub fn delete_range(&mut self, range: Range<String>) {
         if !range.is_empty() {
             self.bytes += range.start.len() + range.end.len();
             self.keys.retain(|key, _| !range.contains(key));
+            self.index_keys.retain(|key| !range.contains(key));
             self.ranges.push(range);
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.keys.is_empty() && self.ranges.is_empty()
+        self.keys.is_empty() && self.ranges.is_empty() && self.index_keys.is_empty()
     }
 
     /// `None` if the key is untouched, and `Some(None)` if it is deleted.
@@ -69,6 +82,7 @@ impl Changes {
         self.bytes += later.bytes;
         later.ranges.into_iter().for_each(|range| self.delete_range(range));
         self.keys.extend(later.keys);
+        self.index_keys.extend(later.index_keys);
     }
 
     /// An upper bound, which counts what was overwritten too.
@@ -82,7 +96,8 @@ impl Changes {
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = Change<'_>> {
         let ranges = self.ranges.iter().map(|range| Change::DeleteRange { from: &range.start, until: &range.end });
-        ranges.chain(self.keys.iter().map(|(key, value)| match value {
+        let indexes = self.index_keys.iter().map(|key| Change::PutIndex { key });
+        ranges.chain(indexes).chain(self.keys.iter().map(|(key, value)| match value {
             Some(value) => Change::Put { key, value },
             None => Change::Delete { key },
         }))

@@ -47,6 +47,8 @@ pub(crate) struct Session {
 /// Whether an entry took effect.
 pub(crate) type Accepted = bool;
 
+type RaftEntry = openraft::Entry<LeaderId<u64, NodeId>, EntryPayload<Command, NodeId, Member>>;
+
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct LogId {
     pub term: u64,
@@ -166,7 +168,7 @@ impl From<EntryOf<Types>> for Entry {
     }
 }
 
-impl TryFrom<Entry> for EntryOf<Types> {
+impl TryFrom<Entry> for RaftEntry {
     type Error = Error;
 
     fn try_from(entry: Entry) -> Result<Self> {

@@ -135,7 +135,7 @@ impl<'r> Value<'r> {
     }
 }
 
-pub(crate) fn between_commas(text: &str) -> impl Iterator<Item = &str> {
+fn between_commas(text: &str) -> impl Iterator<Item = &str> {
     text.split(',').map(str::trim).filter(|part| !part.is_empty())
 }
 

@@ -26,7 +26,8 @@ fn parse(json: &str) -> Result<(Fields, Option<String>)> {
 fn values_are_coerced_as_vault_does() {
     let json = r#"{"flag": "1", "count": "2.0", "text": 1.50, "list": "a, b", "map": ["k=v"], "ttl": "1h30m"}"#;
     let (list, map) = (vec!["a".into(), "b".into()], [("k".into(), "v".into())].into());
-    let expected = Fields { flag: true, count: 2, text: "1.50".into(), list, map, ttl: Span(Duration::from_secs(5400)) };
+    let expected =
+        Fields { flag: true, count: 2, text: "1.50".into(), list, map, ttl: Span(Duration::from_secs(5400)) };
     assert_eq!(parse(json), Ok((expected, None)));
 }
 

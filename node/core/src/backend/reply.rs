@@ -15,6 +15,7 @@ use crate::http::{ContentType, Response};
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Reply {
+    id: ReplyId,
     #[serde(skip_serializing_if = "Option::is_none")]
     status: Option<u16>,
     body: Body,
@@ -24,6 +25,16 @@ pub struct Reply {
     warnings: Vec<String>,
     lease_seconds: u64,
     pub(crate) mount_type: String,
+}
+
+/// The envelope's `request_id`.
+#[derive(Clone, Serialize, Deserialize)]
+struct ReplyId(#[serde(with = "serde_bytes")] [u8; 16]);
+
+impl Default for ReplyId {
+    fn default() -> Self {
+        Self(crate::random::uuid().into_bytes())
+    }
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -93,6 +104,10 @@ impl Reply {
         Self::with_body(Body::Bare(ContentType::Json, body)).status(status)
     }
 
+    pub(crate) fn needs_envelope(&self) -> bool {
+        self.auth.as_ref().is_some_and(|auth| auth.needs_envelope)
+    }
+
     pub(crate) fn auth(auth: Auth) -> Self {
         Self { auth: Some(Box::new(auth)), ..Self::default() }
     }
@@ -149,7 +164,7 @@ impl Reply {
             }
             _ => out.push(b'{'),
         }
-        let (id, lease) = (crate::random::uuid(), self.lease_seconds);
+        let (id, lease) = (uuid::Uuid::from_bytes(self.id.0), self.lease_seconds);
         write!(out, r#""request_id":"{id}","lease_id":"","renewable":false,"lease_duration":{lease},"data":"#)?;
         out.extend_from_slice(data);
         out.extend_from_slice(br#","wrap_info":null,"warnings":"#);

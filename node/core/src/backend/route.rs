@@ -91,7 +91,16 @@ impl Route {
     /// Needs a token whose policies allow the operation. Reads run on any fresh node, and the rest on the leader.
     pub fn new(pattern: &'static str, summary: &'static str) -> Self {
         let segments = pattern.split('/').map(Segment::parse).collect();
-        Self { pattern, summary, segments, handlers: Vec::new(), access: Access::Policy, placement: None, exists: None, runs_once: false }
+        Self {
+            pattern,
+            summary,
+            segments,
+            handlers: Vec::new(),
+            access: Access::Policy,
+            placement: None,
+            exists: None,
+            runs_once: false,
+        }
     }
 
     /// `I` is a struct of the fields that the operation takes, coerced as Vault does; others give a warning.
@@ -113,7 +122,8 @@ impl Route {
         then: fn(&mut Call<'_, '_>, A) -> Result<Reply>,
         otherwise: fn(&mut Call<'_, '_>, B) -> Result<Reply>,
     ) -> Self {
-        let run = move |call: &mut Call<'_, '_>| if test(call) { run_typed(call, then) } else { run_typed(call, otherwise) };
+        let run =
+            move |call: &mut Call<'_, '_>| if test(call) { run_typed(call, then) } else { run_typed(call, otherwise) };
         self.handlers.push((operation, Handler::Transaction(Box::new(run))));
         self
     }
@@ -203,7 +213,14 @@ impl Routes {
             if let Some((_, handler)) = route.handlers.iter().find(|(served, _)| *served == operation) {
                 let usual = if operation.only_reads() { Placement::AnyFreshNode } else { Placement::Leader };
                 let placement = route.placement.unwrap_or(usual);
-                return Ok(Endpoint { handler, access: route.access, placement, exists: route.exists, runs_once: route.runs_once, params });
+                return Ok(Endpoint {
+                    handler,
+                    access: route.access,
+                    placement,
+                    exists: route.exists,
+                    runs_once: route.runs_once,
+                    params,
+                });
             }
         }
         Err(if path_is_known { Error::UnsupportedOperation } else { Error::NoRoute("unsupported path".into()) })

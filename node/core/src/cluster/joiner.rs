@@ -77,7 +77,9 @@ impl Core {
         if let Some(own) = self.stored_seal()? {
             return match challenge?.cluster_id == own.cluster_id && !self.store.is_removed()? {
                 true => Ok(()),
-                false => Err(Error::invalid("this node is initialised already; empty its data folder to join another cluster")),
+                false => Err(Error::invalid(
+                    "this node is initialised already; empty its data folder to join another cluster",
+                )),
             };
         }
         if challenge.is_ok() || retry {
@@ -125,7 +127,12 @@ impl Core {
     }
 
     /// `None` if the key is not this cluster's. The challenge is fetched again, since shares may take days to come.
-    async fn apply(&self, targets: &[Arc<JoinTarget>], seal_key: &Key, application: &Application) -> Result<Option<Welcome>> {
+    async fn apply(
+        &self,
+        targets: &[Arc<JoinTarget>],
+        seal_key: &Key,
+        application: &Application,
+    ) -> Result<Option<Welcome>> {
         let (target, challenge) = find(targets).await?;
         let join_key = challenge.join_key(seal_key);
         self.joiner.0.lock().found = Some((target.clone(), challenge));

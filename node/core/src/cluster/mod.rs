@@ -50,13 +50,15 @@ impl Cluster {
 
     fn try_tls(&self) -> Result<Tls, Box<dyn std::error::Error>> {
         let (ca_key, key) = (Zeroizing::new(KeyPair::from_pem(&self.ca_key)?), Zeroizing::new(KeyPair::generate()?));
-        let leaf = CertificateParams::new([SERVER_NAME.into()])?.signed_by(&*key, &Issuer::new(ca_params(), &*ca_key))?;
+        let leaf =
+            CertificateParams::new([SERVER_NAME.into()])?.signed_by(&*key, &Issuer::new(ca_params(), &*ca_key))?;
         let chain = || vec![leaf.der().clone()];
         let key = || PrivateKeyDer::Pkcs8(key.serialize_der().into());
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_slice(&self.ca_certificate))?;
 
-        let (provider, roots, versions) = (strongroom_common::tls::provider(), Arc::new(roots), &[&rustls::version::TLS13]);
+        let (provider, roots, versions) =
+            (strongroom_common::tls::provider(), Arc::new(roots), &[&rustls::version::TLS13]);
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build()?;
         let mut server = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(versions)?

@@ -46,7 +46,8 @@ mod tests {
         let backends = Backends::new(Vec::new());
         let declared = backends.system.declared().chain(backends.token.declared());
         let public = declared.filter(|(_, _, access)| *access == Access::Public);
-        let mut public: Vec<_> = public.map(|(pattern, operation, _)| format!("{} {pattern}", operation.as_str())).collect();
+        let mut public: Vec<_> =
+            public.map(|(pattern, operation, _)| format!("{} {pattern}", operation.as_str())).collect();
         public.sort();
         let expected = [
             "read health",

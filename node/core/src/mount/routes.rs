@@ -18,10 +18,13 @@ const LONGEST_PATH: usize = 1024;
 pub(crate) fn routes() -> Vec<Route> {
     vec![
         Route::new("mounts", "Lists the secrets engines.").on(Read, list_engines),
-        Route::new("mounts/{path+}", "Reads, enables or disables a secrets engine. With /tune, reads or changes its settings.")
-            .on(Read, read)
-            .on_choice(Write, |call| call.param("path").ends_with("/tune"), tune, enable)
-            .on(Delete, disable),
+        Route::new(
+            "mounts/{path+}",
+            "Reads, enables or disables a secrets engine. With /tune, reads or changes its settings.",
+        )
+        .on(Read, read)
+        .on_choice(Write, |call| call.param("path").ends_with("/tune"), tune, enable)
+        .on(Delete, disable),
         Route::new("auth", "Lists the auth methods.").on(Read, list_auth_methods),
         Route::new("auth/{method}/tune", "Reads or changes an auth method's settings.")
             .on(Read, |call, _: NoInput| show_tuning(call, &*existing(call, &auth_path(call))?))
@@ -29,7 +32,9 @@ pub(crate) fn routes() -> Vec<Route> {
             .access(Access::Sudo),
         Route::new("remount", "Moves a secrets engine, with its data.").on(Write, remount).access(Access::Sudo),
         Route::new("remount/status/{id}", "Tells how a move ended.").on(Read, remount_status),
-        Route::new("internal/ui/mounts", "Lists the mounts that the caller can use.").on(Read, list_usable).access(Access::Public),
+        Route::new("internal/ui/mounts", "Lists the mounts that the caller can use.")
+            .on(Read, list_usable)
+            .access(Access::Public),
         Route::new("internal/ui/mounts/{path+}", "Describes the mount that serves a path, if the caller can use it.")
             .on(Read, read_usable)
             .access(Access::Public),
@@ -110,7 +115,8 @@ fn auth_path(call: &Call<'_, '_>) -> String {
 }
 
 fn existing(call: &Call<'_, '_>, path: &str) -> Result<Arc<Mount>> {
-    table::at(call.txn, &call.mount.namespace, path)?.ok_or_else(|| Error::Invalid(format!("No secret engine mount at {path}")))
+    table::at(call.txn, &call.mount.namespace, path)?
+        .ok_or_else(|| Error::Invalid(format!("No secret engine mount at {path}")))
 }
 
 fn read(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
@@ -165,7 +171,10 @@ fn enable(call: &mut Call<'_, '_>, mut new: NewMount) -> Result<Reply> {
     let warnings = new.config.apply(&mut mount.tuning, &call.node.settings)?;
     table::add(call.txn, &mount)?;
     let needs_hardware = [("seal_wrap", new.seal_wrap), ("external_entropy_access", new.external_entropy_access)];
-    let ignored = needs_hardware.iter().filter(|(_, is_set)| *is_set).map(|(name, _)| format!("{name} has no effect with a Shamir seal"));
+    let ignored = needs_hardware
+        .iter()
+        .filter(|(_, is_set)| *is_set)
+        .map(|(name, _)| format!("{name} has no effect with a Shamir seal"));
     Ok(Reply::empty().warn_if(warnings).warn_if(ignored))
 }
 
@@ -245,7 +254,10 @@ fn remount(call: &mut Call<'_, '_>, remount: Remount) -> Result<Reply> {
     table::remove(call.txn, &mount)?;
     table::add(call.txn, &moved)?;
     let id = crate::random::uuid().to_string();
-    call.txn.put(&format!("{MOVES}{id}"), &Move { source_mount: from, target_mount: moved.path, status: "success".into() })?;
+    call.txn.put(
+        &format!("{MOVES}{id}"),
+        &Move { source_mount: from, target_mount: moved.path, status: "success".into() },
+    )?;
     Reply::data_and_top_level(&ShownMove { migration_id: &id, migration_info: None })
 }
 
@@ -271,11 +283,17 @@ fn list_usable(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
 /// A mount that does not exist and one that the caller cannot use look the same.
 fn read_usable(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
     let (acl, path) = (&call.caller()?.acl, with_slash(call.param("path")));
-    let mount = table::serving(call.txn, &call.mount.namespace, &path)?.filter(|mount| acl.allows_anything_under(&mount.path));
+    let mount =
+        table::serving(call.txn, &call.mount.namespace, &path)?.filter(|mount| acl.allows_anything_under(&mount.path));
     let mount = mount.ok_or_else(|| {
-        Error::Forbidden(format!("preflight capability check returned 403: no mount that this token can use serves {path:?}"))
+        Error::Forbidden(format!(
+            "preflight capability check returned 403: no mount that this token can use serves {path:?}"
+        ))
     })?;
     let mut shown = show(&mount);
-    shown.details.iter_mut().for_each(|details| details.path = mount.path.strip_prefix(AUTH_PREFIX).or(Some(&mount.path)));
+    shown
+        .details
+        .iter_mut()
+        .for_each(|details| details.path = mount.path.strip_prefix(AUTH_PREFIX).or(Some(&mount.path)));
     Reply::data(&shown)
 }

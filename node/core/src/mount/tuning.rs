@@ -63,7 +63,9 @@ impl Retuning {
         let max = if tuning.max_lease_ttl == 0 { settings.max_lease_ttl.as_secs() } else { tuning.max_lease_ttl };
         if tuning.default_lease_ttl > max {
             let default = tuning.default_lease_ttl;
-            return Err(Error::Invalid(format!("the default lease TTL of {default}s exceeds the max lease TTL of {max}s")));
+            return Err(Error::Invalid(format!(
+                "the default lease TTL of {default}s exceeds the max lease TTL of {max}s"
+            )));
         }
         match self.listing_visibility.as_deref() {
             Some(visibility @ ("" | "hidden" | "unauth")) => tuning.listing_visibility = visibility.into(),

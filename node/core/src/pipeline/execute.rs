@@ -19,6 +19,10 @@ use crate::token::{self, Caller};
 pub(super) enum Outcome {
     /// A refusal is an outcome too: it rests on what the transaction read, and may have cost a token one use.
     Reply(Result<Reply>),
+    Replay {
+        reply: Reply,
+        index_key: String,
+    },
     /// To be run once the transaction that authorised it has been confirmed.
     Task(BoxFuture<'static, Result<Reply>>),
 }
@@ -54,11 +58,14 @@ impl Job<'_> {
     /// With an `id`, the request runs only if it has not run before. On an error nothing may be committed.
     pub(super) fn execute(&self, txn: &mut Transaction<'_>, id: Option<RequestId>) -> Result<Outcome> {
         let ticket = id.map(|id| self.ticket(id));
-        if let Some(recorded) = ticket.as_ref().map(|ticket| ticket.look_up(self.node, txn)).transpose()?.flatten() {
-            return Ok(Outcome::Reply(Ok(recorded)));
+        if let Some(ticket) = &ticket
+            && let Some(reply) = ticket.look_up(self.node, txn)?
+        {
+            return Ok(Outcome::Replay { reply, index_key: ticket.index_key() });
         }
         let now = Time::now();
-        let caller = self.credential.as_ref().map(|credential| Caller::load(txn, credential, now)).transpose()?.flatten();
+        let caller =
+            self.credential.as_ref().map(|credential| Caller::load(txn, credential, now)).transpose()?.flatten();
         let routed = self.route(txn);
         let endpoint = routed.as_ref().map_err(Clone::clone);
         let endpoint = endpoint.and_then(|routed| routed.routes.find(routed.rest, self.target.operation));
@@ -104,7 +111,11 @@ impl Job<'_> {
         let path = &*self.target.path;
         let no_mount = || Error::NoRoute(format!("no handler for route \"{path}\". route entry not found."));
         let mount = mount::serving(txn, ROOT_NAMESPACE, path)?.ok_or_else(no_mount)?;
-        Ok(Routed { routes: self.core.backends.routes(&mount)?, rest: path.get(mount.path.len()..).unwrap_or_default(), mount })
+        Ok(Routed {
+            routes: self.core.backends.routes(&mount)?,
+            rest: path.get(mount.path.len()..).unwrap_or_default(),
+            mount,
+        })
     }
 
     fn call(

@@ -44,7 +44,8 @@ impl<'n> Hold<'n> {
         let (since, _) = match &self.held {
             Some(held) => held,
             None => {
-                let too_many = |_| Error::Unavailable(Unavailable::Overloaded, "too many requests await a leader".into());
+                let too_many =
+                    |_| Error::Unavailable(Unavailable::Overloaded, "too many requests await a leader".into());
                 self.held.insert((Instant::now(), PLACES.try_acquire().map_err(too_many)?))
             }
         };

@@ -63,7 +63,16 @@ impl Core {
             RequestId::parse(header).ok_or_else(|| Error::invalid("X-Strongroom-Request-Id is malformed"))
         });
         let credential = request.token.as_ref().and_then(|token| Credential::verify(node, token));
-        let job = Job { core: self, node, request, target: &target, input: &input, credential, id: id.transpose()?, is_forwarded };
+        let job = Job {
+            core: self,
+            node,
+            request,
+            target: &target,
+            input: &input,
+            credential,
+            id: id.transpose()?,
+            is_forwarded,
+        };
         job.run().await
     }
 
@@ -137,8 +146,13 @@ impl Job<'_> {
     }
 
     async fn respond(&self, outcome: Outcome, index: u64) -> Result<Response> {
+        let mut stored_at = index;
         let reply = match outcome {
             Outcome::Reply(reply) => reply,
+            Outcome::Replay { reply, index_key } => {
+                stored_at = self.node.replica.view().index_at(&index_key)?.unwrap_or(index);
+                Ok(reply)
+            }
             Outcome::Task(task) => match execute::run_task(task).await {
                 Err(unavailable @ Error::Unavailable(..)) => return Err(unavailable),
                 reply => reply,
@@ -146,7 +160,7 @@ impl Job<'_> {
         };
         let rendered = reply.and_then(|mut reply| {
             if let Some(auth) = reply.auth.as_mut().filter(|auth| auth.needs_envelope) {
-                auth.client_token = token::envelope(self.node, &auth.client_token, index);
+                auth.client_token = token::envelope(self.node, &auth.client_token, stored_at);
             }
             reply.render()
         });

@@ -51,7 +51,8 @@ impl Job<'_> {
         let namespace = request.headers.namespace.as_deref().unwrap_or_default();
         let texts = [token, self.target.operation.as_str(), namespace, &request.path, &request.query];
         let parts = texts.into_iter().map(str::as_bytes).chain([&*request.body]);
-        let hash = parts.fold(Sha256::new(), |hash, part| hash.chain_update((part.len() as u64).to_be_bytes()).chain_update(part));
+        let hash = parts
+            .fold(Sha256::new(), |hash, part| hash.chain_update((part.len() as u64).to_be_bytes()).chain_update(part));
         let key = format!("{}{:032x}", key_from(id.since), u128::from_be_bytes(id.random));
         Ticket { id, key, fingerprint: hash.finalize().into() }
     }
@@ -84,10 +85,20 @@ impl Ticket {
         Ok(None)
     }
 
+    /// Holds the index at which a request made its token, so that a replay spells the token the same.
+    pub fn index_key(&self) -> String {
+        format!("{}/index", self.key)
+    }
+
     pub fn record(&self, txn: &mut Transaction<'_>, reply: &Result<Reply>) -> Result<()> {
         let fingerprint = self.fingerprint;
         match reply {
-            Ok(reply) => txn.put(&self.key, &Recorded { fingerprint, reply }),
+            Ok(reply) => {
+                if reply.needs_envelope() {
+                    txn.put_index(self.index_key())?;
+                }
+                txn.put(&self.key, &Recorded { fingerprint, reply })
+            }
             Err(refusal) => txn.put(&self.key, &Recorded { fingerprint, reply: Reply::refusal(refusal) }),
         }
     }
@@ -124,7 +135,8 @@ mod tests {
     fn the_horizon_trails_by_at_least_two_minutes() {
         let (mut forgetting, start) = (Forgetting::default(), Instant::now());
         let horizon_at = |second| {
-            let horizon = forgetting.advance(start + Duration::from_secs(second), Position { epoch: 0, index: second })?;
+            let horizon =
+                forgetting.advance(start + Duration::from_secs(second), Position { epoch: 0, index: second })?;
             Some((second, horizon.index))
         };
         assert_eq!((0..200).filter_map(horizon_at).collect::<Vec<_>>(), [(120, 0), (150, 30), (180, 60)]);

@@ -24,7 +24,8 @@ impl<'r> Target<'r> {
     pub fn parse(request: &'r Request) -> Result<Self> {
         let pairs = request.query.split('&').filter(|pair| !pair.is_empty());
         let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        let mut query = pairs.map(|(name, value)| Ok((decode_query(name)?, decode_query(value)?))).collect::<Result<Vec<_>>>()?;
+        let mut query =
+            pairs.map(|(name, value)| Ok((decode_query(name)?, decode_query(value)?))).collect::<Result<Vec<_>>>()?;
         let mut take_flag = |flag: &str| match query.extract_if(.., |(name, _)| name == flag).last() {
             Some((_, value)) => match value.to_ascii_lowercase().as_str() {
                 "1" | "t" | "true" => Ok(true),
@@ -35,7 +36,9 @@ impl<'r> Target<'r> {
         };
         let (list, scan, wants_help) = (take_flag("list")?, take_flag("scan")?, take_flag("help")?);
         let operation = match request.method {
-            Method::Get | Method::Head if list && scan => return Err(Error::invalid("list and scan exclude each other")),
+            Method::Get | Method::Head if list && scan => {
+                return Err(Error::invalid("list and scan exclude each other"));
+            }
             Method::Get | Method::Head if list => Operation::List,
             Method::Get | Method::Head if scan => Operation::Scan,
             Method::Get | Method::Head => Operation::Read,
@@ -104,7 +107,9 @@ pub(super) fn refuse_unsupported(request: &Request, consistency: &ConsistencyCon
         return Err(Error::invalid("X-Vault-Forward takes only the value active-node"));
     }
     if (headers.forward.is_some() || headers.forwards_if_inconsistent()) && !consistency.allow_forwarding_via_header {
-        return Err(Error::invalid("forwarding by header is off: set allow_forwarding_via_header in the replication stanza"));
+        return Err(Error::invalid(
+            "forwarding by header is off: set allow_forwarding_via_header in the replication stanza",
+        ));
     }
     Ok(())
 }

@@ -60,7 +60,9 @@ impl Core {
         };
         changes.put(keys::SEAL.into(), encode(&seal)?.to_vec().into());
         let (store, founder) = (self.store.clone(), self.member.clone());
-        tokio::task::spawn_blocking(move || store.found_cluster(founder, &changes)).await.map_err(Error::internal)??;
+        tokio::task::spawn_blocking(move || store.found_cluster(founder, &changes))
+            .await
+            .map_err(Error::internal)??;
         tracing::info!(shares = config.shares, threshold = config.threshold, "the cluster is initialised");
         Ok(Initialised { shares, root_token })
     }
@@ -80,7 +82,8 @@ impl Core {
             Some(seal) => {
                 let barrier = seal.open(&seal_key)?;
                 let view = self.store.view();
-                let stored = view.get(keys::CLUSTER)?.ok_or_else(|| Error::internal("the cluster's record is missing"))?;
+                let stored =
+                    view.get(keys::CLUSTER)?.ok_or_else(|| Error::internal("the cluster's record is missing"))?;
                 let cluster = decode(&barrier.decrypt(keys::CLUSTER, stored.as_ref())?)?;
                 (seal, barrier, cluster)
             }

@@ -65,6 +65,7 @@ impl SealRecord {
 }
 
 fn check_format(format: u32) -> Result<()> {
-    let refusal = || Error::Invalid(format!("the cluster's records have format {format}, which this release cannot read"));
+    let refusal =
+        || Error::Invalid(format!("the cluster's records have format {format}, which this release cannot read"));
     if format == FORMAT { Ok(()) } else { Err(refusal()) }
 }

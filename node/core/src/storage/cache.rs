@@ -92,7 +92,7 @@ impl Cache {
 impl Observer for Cache {
     fn changing(&self, index: u64, change: Change<'_>) {
         match change {
-            Change::Put { key, .. } | Change::Delete { key } => {
+            Change::Put { key, .. } | Change::PutIndex { key } | Change::Delete { key } => {
                 let mut shard = self.shard(key).lock();
                 shard.last_change = shard.last_change.max(index);
                 shard.bytes -= shard.entries.remove(key).map_or(0, |old| old.bytes);

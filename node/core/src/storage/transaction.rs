@@ -56,7 +56,12 @@ impl<'t> Transaction<'t> {
                 let stored = view.get(key)?;
                 let stored = stored.as_ref().map(AsRef::as_ref);
                 let record = self.open::<T>(key, stored)?.map(Arc::new);
-                self.cache.insert(key, record.clone().map(|record| record as _), stored.map_or(0, <[u8]>::len), view.index());
+                self.cache.insert(
+                    key,
+                    record.clone().map(|record| record as _),
+                    stored.map_or(0, <[u8]>::len),
+                    view.index(),
+                );
                 Ok(record)
             }
         }
@@ -74,6 +79,11 @@ impl<'t> Transaction<'t> {
         self.must_be_writable()?;
         self.changes.put(key.into(), self.barrier.encrypt(key, &encode(record)?)?.into());
         Ok(())
+    }
+
+    /// Has the index that this transaction commits at stored under `key`, unencrypted.
+    pub fn put_index(&mut self, key: String) -> Result<()> {
+        self.must_be_writable().map(|()| self.changes.put_index(key))
     }
 
     pub fn delete(&mut self, key: &str) -> Result<()> {
@@ -109,7 +119,11 @@ impl<'t> Transaction<'t> {
             && let Some(key) = cursor.seek(from)?
         {
             let name = name_of(&key[prefix.len()..]);
-            from = if prefix.len() + name.len() < key.len() { end_of(&[prefix, name].concat()) } else { format!("{key}\0") };
+            from = if prefix.len() + name.len() < key.len() {
+                end_of(&[prefix, name].concat())
+            } else {
+                format!("{key}\0")
+            };
             if Some(name) > after && names.last().is_none_or(|last| last != name) {
                 names.push(name.to_owned());
             }
@@ -151,7 +165,8 @@ mod tests {
 
     #[tokio::test]
     async fn listing_folds_folders_and_pages() {
-        let (view, barrier) = (Store::in_memory().unwrap().view(), Barrier::new(&Keyring::generate().unwrap()).unwrap());
+        let (view, barrier) =
+            (Store::in_memory().unwrap().view(), Barrier::new(&Keyring::generate().unwrap()).unwrap());
         let cache = Cache::new(0);
         let mut txn = Transaction::writable(Reader::new(&view), &barrier, &cache);
         for key in ["p", "p/a", "p/a-", "p/a/", "p/a/x", "p/a/y/z", "p/a0", "p/\u{10ffff}z", "p0"] {

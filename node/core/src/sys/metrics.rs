@@ -59,14 +59,23 @@ fn state_gauges(core: &Core) -> Result<Vec<MetricFamily>> {
     let mut families = vec![
         flag("vault_core_unsealed", "Whether this node is unsealed.", node.is_some()),
         flag("vault_core_active", "Whether this node leads.", state == State::Active),
-        flag("vault_core_performance_standby", "Whether this node is a standby that serves reads.", state == State::Standby),
+        flag(
+            "vault_core_performance_standby",
+            "Whether this node is a standby that serves reads.",
+            state == State::Standby,
+        ),
     ];
     if let Some(replica) = node.as_ref().map(|node| &node.replica) {
         let (status, peer) = (replica.status(), [cluster, ("peer_id", &core.member.name)]);
         families.extend([
             gauge("vault_raft_peers", "Members of the cluster.", &[], status.seats.len() as u64),
             gauge("vault_raft_storage_stats_term", "The Raft term.", &peer, status.term),
-            gauge("vault_raft_storage_stats_commit_index", "The last committed entry.", &peer, replica.committed_index()),
+            gauge(
+                "vault_raft_storage_stats_commit_index",
+                "The last committed entry.",
+                &peer,
+                replica.committed_index(),
+            ),
             gauge("vault_raft_storage_stats_applied_index", "The last applied entry.", &peer, replica.view().index()),
         ]);
     }

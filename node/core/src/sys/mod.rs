@@ -24,7 +24,9 @@ pub(crate) fn routes() -> Routes {
         open("unseal", "Takes one share of the seal key.").task(Write, seal::unseal),
         local("seal", "Seals this node.").task(Write, seal::seal).access(Access::Sudo),
         local(METRICS, "Reports this node's metrics.").task(Read, metrics::read),
-        Route::new("ha-status", "Lists the cluster's nodes.").task(Read, status::ha_status).placement(Placement::Leader),
+        Route::new("ha-status", "Lists the cluster's nodes.")
+            .task(Read, status::ha_status)
+            .placement(Placement::Leader),
         Route::new("step-down", "Passes leadership to another node.")
             .task(Write, raft::step_down)
             .access(Access::Sudo)

@@ -38,13 +38,16 @@ pub(super) async fn join(task: Task, join: Join) -> Result<Reply> {
     if !join.auto_join.is_empty() {
         return Err(Error::invalid("auto_join is not supported; give leader_api_addr"));
     }
-    if !["http://", "https://"].iter().any(|scheme| join.leader_api_addr.starts_with(scheme)) || join.leader_api_addr.contains(['?', '#']) {
+    if !["http://", "https://"].iter().any(|scheme| join.leader_api_addr.starts_with(scheme))
+        || join.leader_api_addr.contains(['?', '#'])
+    {
         return Err(Error::invalid("leader_api_addr must be an http:// or https:// address"));
     }
     let given = |text: String| Some(text).filter(|text| !text.is_empty());
     let tls = ClientTls {
         ca_pem: given(join.leader_ca_cert),
-        identity_pem: given(join.leader_client_cert).map(|chain| [&*chain, "\n", &join.leader_client_key].concat().into()),
+        identity_pem: given(join.leader_client_cert)
+            .map(|chain| [&*chain, "\n", &join.leader_client_key].concat().into()),
         server_name: given(join.leader_tls_servername),
     };
     tls.config().map_err(|cause| Error::Invalid(cause.to_string()))?;

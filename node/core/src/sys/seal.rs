@@ -70,9 +70,12 @@ pub(super) async fn init(task: Task, init: Init) -> Result<Reply> {
         return Err(Error::invalid("pgp_keys and root_token_pgp_key are not supported"));
     }
     if init.recovery_shares > 0 || init.recovery_threshold > 0 || !init.recovery_pgp_keys.is_empty() {
-        return Err(Error::invalid("recovery_shares, recovery_threshold and recovery_pgp_keys do not apply to a Shamir seal"));
+        return Err(Error::invalid(
+            "recovery_shares, recovery_threshold and recovery_pgp_keys do not apply to a Shamir seal",
+        ));
     }
-    let made = task.core.initialise(SealConfig { shares: init.secret_shares, threshold: init.secret_threshold }).await?;
+    let made =
+        task.core.initialise(SealConfig { shares: init.secret_shares, threshold: init.secret_threshold }).await?;
     let spelt = |spell| made.shares.iter().map(spell).collect();
     let (keys, keys_base64) = (spelt(Share::hex as fn(&Share) -> _), spelt(Share::base64));
     Reply::bare(&Made { keys, keys_base64, root_token: made.root_token })
@@ -84,7 +87,9 @@ pub(super) async fn unseal(task: Task, unseal: Unseal) -> Result<Reply> {
     }
     match (unseal.reset, unseal.key.is_empty()) {
         (true, _) => *task.core.shares.lock() = Shares::default(),
-        (false, true) => return Err(Error::invalid("'key' must be specified in request body as JSON, or 'reset' set to true")),
+        (false, true) => {
+            return Err(Error::invalid("'key' must be specified in request body as JSON, or 'reset' set to true"));
+        }
         (false, false) => task.core.add_share(Share::parse(&unseal.key)?).await?,
     }
     status(task, NoInput {}).await

@@ -50,10 +50,15 @@ pub(super) async fn health(Task { core, request }: Task, _: AnyInput) -> Result<
     };
     if let Some(node) = node {
         let status = node.replica.status();
-        (health.cluster_name, health.cluster_id) = (Some(node.cluster.name.clone()), Some(node.seal.cluster_id.clone()));
-        (health.term, health.index_epoch, health.applied_index) = (status.term, node.cluster.epoch, node.replica.view().index());
+        (health.cluster_name, health.cluster_id) =
+            (Some(node.cluster.name.clone()), Some(node.seal.cluster_id.clone()));
+        (health.term, health.index_epoch, health.applied_index) =
+            (status.term, node.cluster.epoch, node.replica.view().index());
         if query().any(|(name, _)| name == MEMBERS_QUERY) {
-            let address = |Seat { member, .. }: &Seat| MemberAddress { node_id: member.name.clone(), api_addr: member.api_addr.clone() };
+            let address = |Seat { member, .. }: &Seat| MemberAddress {
+                node_id: member.name.clone(),
+                api_addr: member.api_addr.clone(),
+            };
             health.members = status.seats.iter().map(address).collect();
         }
     }

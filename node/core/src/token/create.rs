@@ -81,8 +81,14 @@ fn issue(call: &mut Call<'_, '_>, new: NewToken, orphan: bool, route: &str) -> R
         (!new.role_name.is_empty() || !new.entity_alias.is_empty(), "role_name and entity_alias are not supported"),
         (!new.period.0.is_zero() && !call.sudo, "root or sudo privileges required to create periodic token"),
         (!new.id.is_empty() && !call.sudo, "root or sudo privileges required to specify token id"),
-        (new.id.contains(|c: char| c == '.' || !c.is_ascii_graphic()), "a custom token ID takes only visible ASCII, and no '.'"),
-        (!orphan && parent.ancestors >= MOST_ANCESTORS, "a token cannot have more than 512 ancestors; create an orphan"),
+        (
+            new.id.contains(|c: char| c == '.' || !c.is_ascii_graphic()),
+            "a custom token ID takes only visible ASCII, and no '.'",
+        ),
+        (
+            !orphan && parent.ancestors >= MOST_ANCESTORS,
+            "a token cannot have more than 512 ancestors; create an orphan",
+        ),
     ];
     if let Some((_, refusal)) = refusals.into_iter().find(|(applies, _)| *applies) {
         return Err(Error::invalid(refusal));

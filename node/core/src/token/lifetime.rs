@@ -41,7 +41,9 @@ impl Lifetime {
         self.expires = Some(now.plus(granted));
         (granted < wanted).then(|| {
             let (wanted, granted) = (format(wanted), format(Duration::from_secs(self.seconds_left(now))));
-            format!("TTL of \"{wanted}\" exceeded the effective max_ttl of \"{granted}\"; TTL value is capped accordingly")
+            format!(
+                "TTL of \"{wanted}\" exceeded the effective max_ttl of \"{granted}\"; TTL value is capped accordingly"
+            )
         })
     }
 }
@@ -53,7 +55,8 @@ mod tests {
     /// With a default of 10 and a maximum of 100, what a token issued at 0 is granted at `now`, and whether it is told.
     fn granted(period: u64, explicit_max: u64, wanted: u64, now: u64) -> (u64, bool) {
         let seconds = Duration::from_secs;
-        let mut lifetime = Lifetime { period: seconds(period), explicit_max_ttl: seconds(explicit_max), ..Lifetime::default() };
+        let mut lifetime =
+            Lifetime { period: seconds(period), explicit_max_ttl: seconds(explicit_max), ..Lifetime::default() };
         let now = Time::default().plus(seconds(now));
         let warning = lifetime.grant(seconds(wanted), &LeaseTtls { default: seconds(10), max: seconds(100) }, now);
         (lifetime.seconds_left(now), warning.is_some())

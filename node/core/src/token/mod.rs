@@ -108,7 +108,12 @@ pub(crate) fn find(node: &Unsealed, txn: &Transaction<'_>, token: &str, now: Tim
     Credential::verify(node, token).map_or(Ok(None), |credential| find_by_hash(txn, credential.hash, now))
 }
 
-pub(crate) fn find_by_accessor(_: &Unsealed, txn: &Transaction<'_>, accessor: &str, now: Time) -> Result<Option<Found>> {
+pub(crate) fn find_by_accessor(
+    _: &Unsealed,
+    txn: &Transaction<'_>,
+    accessor: &str,
+    now: Time,
+) -> Result<Option<Found>> {
     txn.get_once(&accessor_key(txn, accessor))?.map_or(Ok(None), |hash| find_by_hash(txn, hash, now))
 }
 

@@ -17,14 +17,18 @@ pub(crate) fn routes() -> Routes {
         Route::new("create", "Makes a child of the caller's token.").on(Write, create),
         Route::new("create-orphan", "Makes a token that has no parent.").on(Write, create_orphan),
         Route::new("lookup", "Describes a token.").on(Read, lookup).on(Write, lookup).computes(),
-        Route::new("lookup-self", "Describes the caller's token.").on(Read, lookup_self).on(Write, lookup_self).computes(),
+        Route::new("lookup-self", "Describes the caller's token.")
+            .on(Read, lookup_self)
+            .on(Write, lookup_self)
+            .computes(),
         Route::new("lookup-accessor", "Describes the token with an accessor.").on(Write, lookup_accessor).computes(),
         Route::new("renew", "Extends a token's life.").on(Write, renew),
         Route::new("renew-self", "Extends the life of the caller's token.").on(Write, renew_self),
         Route::new("renew-accessor", "Extends the life of the token with an accessor.").on(Write, renew_accessor),
         Route::new("revoke", "Revokes a token and its descendants.").on(Write, revoke),
         Route::new("revoke-self", "Revokes the caller's token and its descendants.").on(Write, revoke_self),
-        Route::new("revoke-accessor", "Revokes the token with an accessor, and its descendants.").on(Write, revoke_accessor),
+        Route::new("revoke-accessor", "Revokes the token with an accessor, and its descendants.")
+            .on(Write, revoke_accessor),
         Route::new("revoke-orphan", "Revokes a token, and makes orphans of its children.")
             .on(Write, revoke_orphan)
             .access(Access::Sudo),
@@ -174,7 +178,9 @@ fn revoke(call: &mut Call<'_, '_>, input: ByToken) -> Result<Reply> {
     match by_token(call, &input.token)? {
         Some(found) => remove(call.txn, &found.hash, false)?,
         // A mangled copy of a token must not pass for its revocation.
-        None if super::Credential::verify(call.node, &input.token).is_none() => return Err(Error::Forbidden("bad token".into())),
+        None if super::Credential::verify(call.node, &input.token).is_none() => {
+            return Err(Error::Forbidden("bad token".into()));
+        }
         None => {}
     }
     Ok(Reply::empty())
@@ -207,5 +213,7 @@ fn accessors(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
 }
 
 fn tidy(_: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
-    Ok(Reply::empty().status(202).warn("There is nothing to tidy: tokens that have ended are cleared away continually."))
+    Ok(Reply::empty()
+        .status(202)
+        .warn("There is nothing to tidy: tokens that have ended are cleared away continually."))
 }

@@ -24,7 +24,8 @@ impl Folder {
             return Err(OpenError::Foreign(path.into()));
         }
         DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
-        let mut file = File::options().read(true).append(true).create(true).open(path.join("FORMAT")).map_err(failed)?;
+        let mut file =
+            File::options().read(true).append(true).create(true).open(path.join("FORMAT")).map_err(failed)?;
         file.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::Locked(path.into()),
             TryLockError::Error(cause) => failed(cause),

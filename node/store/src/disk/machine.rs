@@ -66,11 +66,9 @@ impl Machine {
                 progress.session = session;
                 for change in changes::decode(&changes) {
                     let change = change?;
-                    let (Change::Put { key, .. } | Change::Delete { key } | Change::DeleteRange { from: key, .. }) =
-                        change;
-                    applied.needs_flush |= key.starts_with(DURABLE_PREFIX);
+                    applied.needs_flush |= matches!(change, Change::Put { key, .. } | Change::Delete { key } if key.starts_with(DURABLE_PREFIX));
                     self.observer.changing(index, change);
-                    add_change(&mut batch, change);
+                    add_change(&mut batch, change, index);
                 }
             }
             EntryPayload::Normal(Command::Batch { .. }) => applied.accepted = false,

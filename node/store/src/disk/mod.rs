@@ -16,8 +16,8 @@ mod view;
 
 pub(crate) use folder::Folder;
 pub(crate) use log::Log;
-pub(crate) use machine::{Image, Machine};
 pub use machine::{DURABLE_PREFIX, Observer};
+pub(crate) use machine::{Image, Machine};
 pub(crate) use state::{Staged, State};
 pub use view::View;
 

@@ -54,7 +54,14 @@ impl State {
         generation.files.in_use.store(true, Ordering::Relaxed);
         let view = View::load(generation)?;
         let (applied, next_generation) = (watch::Sender::new(view.index()), AtomicU64::new(number + 1));
-        Ok(Self { current: ArcSwap::from_pointee(view), applied, next_generation, writing: Arc::default(), log, folder })
+        Ok(Self {
+            current: ArcSwap::from_pointee(view),
+            applied,
+            next_generation,
+            writing: Arc::default(),
+            log,
+            folder,
+        })
     }
 
     pub fn view(&self) -> Arc<View> {
@@ -134,7 +141,7 @@ impl Staged {
         let since = LogId { term: 0, leader: id, index: 1 };
         let roster = Roster { voters: vec![[id].into()], members: [(id, founder)].into() };
         let mut batch = WriteBatch::default();
-        changes.iter().for_each(|change| add_change(&mut batch, change));
+        changes.iter().for_each(|change| add_change(&mut batch, change, since.index));
         batch.put(ROSTER, encode(&StoredRoster { since, roster })?);
         batch.put(PROGRESS, encode(&Progress { applied: Some(since), ..Progress::default() })?);
         self.0.write(batch)
@@ -145,9 +152,10 @@ impl Staged {
     }
 }
 
-pub(super) fn add_change(batch: &mut WriteBatch, change: Change<'_>) {
+pub(super) fn add_change(batch: &mut WriteBatch, change: Change<'_>, index: u64) {
     match change {
         Change::Put { key, value } => batch.put(key, value),
+        Change::PutIndex { key } => batch.put(key, index.to_be_bytes()),
         Change::Delete { key } => batch.delete(key),
         Change::DeleteRange { from, until } => batch.delete_range(from, until),
     }

@@ -111,7 +111,8 @@ fn the_log_format_is_fixed() {
     changes.delete("l".into());
     changes.delete_range("a".into().."b".into());
     let log_id = LogId { term: 2, leader: 3, index: 4 }.into();
-    let entry = crate::format::Entry::from(openraft::Entry { log_id, payload: EntryPayload::Normal(batch(5, 6, &changes)) });
+    let entry =
+        crate::format::Entry::from(openraft::Entry { log_id, payload: EntryPayload::Normal(batch(5, 6, &changes)) });
     let expected = b"\x02\x03\x04\x01\x01\x05\x06\x11\x02\x01a\x01b\x00\x01k\x05value\x01\x01l";
     assert_eq!(crate::format::encode(&entry).unwrap(), expected);
 }

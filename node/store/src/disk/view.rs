@@ -59,6 +59,11 @@ impl View {
         Ok(self.pinned.borrow_dependent().get_pinned(key)?)
     }
 
+    /// What [`Changes::put_index`](crate::Changes::put_index) stored.
+    pub fn index_at(&self, key: &str) -> Result<Option<u64>> {
+        Ok(self.get(key)?.and_then(|stored| stored.as_ref().try_into().ok()).map(u64::from_be_bytes))
+    }
+
     pub(crate) fn iterator(&self, until: Option<&str>) -> DBRawIterator<'_> {
         let mut options = ReadOptions::default();
         match until {

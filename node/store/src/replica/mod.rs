@@ -75,7 +75,8 @@ pub struct Replica {
 impl Replica {
     /// Runs until [`Replica::shutdown`].
     pub async fn start(store: &Store, config: ReplicaConfig) -> Result<Arc<Self>> {
-        let (id, timing, stop) = (store.node_id()?, Timing::new(config.performance_multiplier), CancellationToken::new());
+        let (id, timing, stop) =
+            (store.node_id()?, Timing::new(config.performance_multiplier), CancellationToken::new());
         let (links, contact) = (Arc::new(Links::new(id, config.tls.client, stop.clone())), Arc::new(Contact::new()));
         let raft_config = timing.raft_config(config.snapshot_threshold, config.trailing_logs)?;
         let network = Network { links: links.clone(), contact: contact.clone() };
@@ -144,7 +145,8 @@ impl Replica {
 
     async fn call_leader(&self, lane: Lane, request: &Request) -> Result<Response> {
         let status = self.status();
-        let leader = status.leader().filter(|leader| leader.id != self.id).ok_or(Error::NoLeader)?;
+        let leader = status.last_leader_id.filter(|id| *id != self.id).and_then(|id| status.seat(id));
+        let leader = leader.ok_or(Error::NoLeader)?;
         let call = self.links.to(leader.id, &leader.member.cluster_addr, lane).call(request, LEADER_PATIENCE);
         tokio::select! {
             biased;
@@ -152,7 +154,7 @@ impl Replica {
                 CallError::NotSent => Error::NoLeader,
                 CallError::NoAnswer => Error::OutcomeUnknown,
             }),
-            () = self.wait_status(|now| now.leader_id.is_some() && now.reign() != status.reign()) => {
+            () = self.wait_status(|now| now.leader_id.is_some() && now.reign() != (status.term, Some(leader.id))) => {
                 Err(Error::OutcomeUnknown)
             }
         }
@@ -163,7 +165,8 @@ impl Replica {
         self.status.send_if_modified(|status| {
             let is_first = status.halted.is_none();
             if is_first {
-                *status = Arc::new(Status { halted: Some(why), leader_id: None, leading: false, ..Status::clone(status) });
+                *status =
+                    Arc::new(Status { halted: Some(why), leader_id: None, leading: false, ..Status::clone(status) });
             }
             is_first
         });

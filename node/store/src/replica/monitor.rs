@@ -99,7 +99,8 @@ impl<'r> Monitor<'r> {
             }
             self.publish(&glance);
             self.bound_log().await?;
-            let is_settled = self.replica.status.borrow().leading || !glance.is_leader && self.verdict == Verdict::Trust;
+            let is_settled =
+                self.replica.status.borrow().leading || !glance.is_leader && self.verdict == Verdict::Trust;
             let is_recent = self.replica.contact.quorum_is_within(self.replica.timing.cut_off);
             let tick = if is_settled || !is_recent && !glance.is_leader { TICK } else { TICK_IN_DOUBT };
             tokio::select! {
@@ -179,7 +180,9 @@ impl<'r> Monitor<'r> {
                 return false;
             }
             let seats = super::status::seats(&glance.roster);
-            let next = Status { term: leader.term, leader_id, seats, roster_index, leading, halted: None };
+            let last_leader_id = glance.vote.committed.then_some(leader.node_id);
+            let next =
+                Status { term: leader.term, leader_id, last_leader_id, seats, roster_index, leading, halted: None };
             log_change(status, &next, replica);
             replica.links.retain(|id| next.seat(id).is_some());
             *status = Arc::new(next);

@@ -54,7 +54,9 @@ impl Conversation for Caller {
             }
             .boxed(),
             Request::CanLead => ready((!replica.retiring.load(Ordering::Relaxed)).then_some(Response::Done)).boxed(),
-            Request::SnapshotBegin => receive(move || Ok(drop(staged.lock().replace(replica.state.stage()?)))).boxed(),
+            Request::SnapshotBegin => {
+                receive(move || replica.state.stage().map(|new| *staged.lock() = Some(new))).boxed()
+            }
             Request::SnapshotChunk(pairs) => {
                 receive(move || staged.lock().as_ref().ok_or(Error::Stopped)?.put_all(&pairs)).boxed()
             }
@@ -135,7 +137,9 @@ impl Unanswered {
             entries: append.entries.into_iter().map(TryInto::try_into).collect::<Result<_>>().ok()?,
         };
         let outcome = match self.0.raft.append_entries(request).await.ok()? {
-            AppendEntriesResponse::HigherVote(vote) => return Some(Response::Append(AppendOutcome::HigherVote(vote.into()))),
+            AppendEntriesResponse::HigherVote(vote) => {
+                return Some(Response::Append(AppendOutcome::HigherVote(vote.into())));
+            }
             AppendEntriesResponse::Success => AppendOutcome::Stored,
             AppendEntriesResponse::PartialSuccess(last) => AppendOutcome::StoredUpTo(last.map(Into::into)),
             AppendEntriesResponse::Conflict => AppendOutcome::Conflict,

@@ -29,6 +29,8 @@ pub struct Status {
     pub term: u64,
     /// Absent while the last leader is believed to be gone.
     pub leader_id: Option<NodeId>,
+    /// Even then it is worth a call, since it may only be unable to reach this node.
+    pub(super) last_leader_id: Option<NodeId>,
     pub seats: Vec<Seat>,
     /// The index of the entry that gave `seats`.
     pub(super) roster_index: u64,

@@ -117,7 +117,8 @@ impl Writer {
 
     fn next_to_propose(&self) -> Option<Result<Bytes>> {
         let mut queue = self.queue.lock();
-        let changes = queue.batches.get(queue.proposed).filter(|_| queue.proposed < BATCHES_IN_FLIGHT)?.changes.encode();
+        let changes =
+            queue.batches.get(queue.proposed).filter(|_| queue.proposed < BATCHES_IN_FLIGHT)?.changes.encode();
         queue.proposed += 1;
         Some(changes)
     }
@@ -172,7 +173,8 @@ impl Replica {
     /// Returns when Raft turns a batch down, which dooms every batch after it.
     async fn run_session(&self) -> Option<()> {
         let writer = &self.writer;
-        let mut session = Session { id: self.raft.client_write(Command::OpenSession).await.ok()?.log_id.index, batches: 0 };
+        let mut session =
+            Session { id: self.raft.client_write(Command::OpenSession).await.ok()?.log_id.index, batches: 0 };
         writer.queue.lock().session = Some(session.id);
         writer.is_open.store(true, Ordering::Relaxed);
         self.status.send_modify(|_| {});
@@ -182,7 +184,10 @@ impl Replica {
             while let Some(changes) = writer.next_to_propose() {
                 session = session.next();
                 let (responder, applied) = ProgressResponder::complete_only();
-                self.raft.client_write_ff(Command::Batch { session, changes: changes.ok()? }, Some(responder)).await.ok()?;
+                self.raft
+                    .client_write_ff(Command::Batch { session, changes: changes.ok()? }, Some(responder))
+                    .await
+                    .ok()?;
                 in_flight.push_back(applied);
             }
             tokio::select! {

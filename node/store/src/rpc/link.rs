@@ -86,7 +86,9 @@ impl Links {
         }
         let (running, connector, removed) = (link.clone(), self.connector.clone(), self.removed.clone());
         tokio::spawn(async move {
-            if let Some(Err(error)) = running.closed.run_until_cancelled(running.run(connector, &mut frames, removed)).await {
+            if let Some(Err(error)) =
+                running.closed.run_until_cancelled(running.run(connector, &mut frames, removed)).await
+            {
                 tracing::debug!(address = running.address, %error, "lost the connection to a node");
             }
             running.close();

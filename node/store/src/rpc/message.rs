@@ -21,10 +21,16 @@ pub(crate) enum Request {
     Append(Append),
     Vote(Ballot),
     PreVote(Ballot),
-    TransferLeader { from: Vote, to: NodeId, last_log: Option<LogId> },
+    TransferLeader {
+        from: Vote,
+        to: NodeId,
+        last_log: Option<LogId>,
+    },
     SnapshotBegin,
     SnapshotChunk(Vec<(Bytes, Bytes)>),
-    SnapshotEnd { vote: Vote },
+    SnapshotEnd {
+        vote: Vote,
+    },
     ReadIndex,
     /// Asks whether the node would take over.
     CanLead,
@@ -45,7 +51,9 @@ pub(crate) enum Response {
     Done,
     Append(AppendOutcome),
     Vote(BallotOutcome),
-    SnapshotInstalled { vote: Vote },
+    SnapshotInstalled {
+        vote: Vote,
+    },
     ReadIndex(u64),
     Forward(Bytes),
 }
@@ -85,8 +93,17 @@ pub(crate) struct BallotOutcome {
 /// What only the leader can do.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Admin {
-    Admit { id: NodeId, member: Member },
+    Admit {
+        id: NodeId,
+        member: Member,
+    },
     /// A member's own account of itself, from which its addresses are corrected and its vote is granted.
-    Announce { id: NodeId, member: Member, caught_up: bool },
-    Remove { name: String },
+    Announce {
+        id: NodeId,
+        member: Member,
+        caught_up: bool,
+    },
+    Remove {
+        name: String,
+    },
 }

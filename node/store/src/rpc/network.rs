@@ -69,12 +69,18 @@ impl Peer {
             quorum_age_ms: self.network.contact.quorum_age().map(|age| age.as_millis() as u64),
             entries: request.entries.into_iter().map(Into::into).collect(),
         };
-        link.call(&Request::Append(append), PATIENCE).map(move |answer| match (answer.map_err(unreachable)?, previous) {
-            (Response::Append(AppendOutcome::Stored), _) => Ok(Ok(last)),
-            (Response::Append(AppendOutcome::StoredUpTo(last)), _) => Ok(Ok(last.map(Into::into))),
-            (Response::Append(AppendOutcome::Conflict), Some(previous)) => Ok(Err(StreamAppendError::Conflict(previous))),
-            (Response::Append(AppendOutcome::HigherVote(vote)), _) => Ok(Err(StreamAppendError::HigherVote(vote.into()))),
-            _ => Err(unable().into()),
+        link.call(&Request::Append(append), PATIENCE).map(move |answer| {
+            match (answer.map_err(unreachable)?, previous) {
+                (Response::Append(AppendOutcome::Stored), _) => Ok(Ok(last)),
+                (Response::Append(AppendOutcome::StoredUpTo(last)), _) => Ok(Ok(last.map(Into::into))),
+                (Response::Append(AppendOutcome::Conflict), Some(previous)) => {
+                    Ok(Err(StreamAppendError::Conflict(previous)))
+                }
+                (Response::Append(AppendOutcome::HigherVote(vote)), _) => {
+                    Ok(Err(StreamAppendError::HigherVote(vote.into())))
+                }
+                _ => Err(unable().into()),
+            }
         })
     }
 
@@ -108,8 +114,11 @@ impl Peer {
             let view = view.clone();
             let chunk = blocking(move || view.chunk_after(last_key.as_deref())).await.map_err(unreachable)?;
             last_key = chunk.last().map(|(key, _)| key.clone());
-            request =
-                if chunk.is_empty() { Request::SnapshotEnd { vote: vote.into() } } else { Request::SnapshotChunk(chunk) };
+            request = if chunk.is_empty() {
+                Request::SnapshotEnd { vote: vote.into() }
+            } else {
+                Request::SnapshotChunk(chunk)
+            };
         }
     }
 }
@@ -138,7 +147,11 @@ impl NetStreamAppend<Types> for Peer {
 }
 
 impl NetVote<Types> for Peer {
-    async fn vote(&mut self, request: VoteRequest<Types>, _: RPCOption) -> Result<VoteResponse<Types>, RPCError<Types>> {
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         self.canvass(Request::Vote, request).await
     }
 
