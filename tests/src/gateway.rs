@@ -45,6 +45,7 @@ async fn http2_carries_concurrent_requests_and_large_secrets() {
     let sizes = (1..20).chain([16_000, 17_000, 70_000, 1 << 20]);
     JoinSet::from_iter(std::iter::repeat(client.clone()).zip(sizes).map(round_trip)).join_all().await;
     assert_eq!(client.list("secret/metadata/").await.data()["keys"].as_array().unwrap().len(), 23);
+    client.call_raw("POST", "secret/data/huge", vec![b' '; 33 << 20]).await.error(413, "max_request_size");
     client.delete("secret/metadata/1").await.expect(204);
     assert_eq!(client.call("HEAD", "sys/health", Value::Null).await.status, 200);
     wait_for_metric(&cluster, "buffered_bytes", &[], |bytes| bytes == 0.0).await;

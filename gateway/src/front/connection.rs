@@ -3,6 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use base64::Engine;
@@ -20,6 +21,9 @@ use crate::metrics;
 use crate::proxy::{self, Client, Memory, Refusal, Reply};
 use crate::quota::Share;
 use crate::state::{Gateway, Phase};
+
+/// How long a client gets to finish sending a request that has been refused.
+pub const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Connection {
     pub gateway: &'static Gateway,

@@ -1,14 +1,12 @@
 //! The life of an HTTP/1.1 connection. pingora parses and frames; the limits on time and size are kept here.
 
-use std::time::Duration;
-
 use bytes::BytesMut;
 use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::ServerSession;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, timeout};
 
-use super::connection::Connection;
+use super::connection::{Connection, LINGER};
 use super::idle::IdleWatch;
 use crate::coalesce::{Coalescing, SendOn};
 use crate::proxy::Refusal;
@@ -16,8 +14,6 @@ use crate::proxy::Refusal;
 /// The same as pingora allows over HTTP/2.
 const LARGEST_HEAD: usize = 64 * 1024;
 const READ_SIZE: usize = 2 * 1024;
-/// How long a client gets to finish sending a request that has been refused.
-const LINGER: Duration = Duration::from_secs(2);
 
 pub async fn serve(connection: &Connection, stream: Stream) -> Option<()> {
     let mut stream = Coalescing::wrap(stream, SendOn::Flush);

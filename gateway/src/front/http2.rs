@@ -8,7 +8,7 @@ use pingora_core::protocols::{Digest, Stream};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 
-use super::connection::Connection;
+use super::connection::{Connection, LINGER};
 use super::idle::IdleWatch;
 use crate::state::Phase;
 
@@ -62,6 +62,10 @@ pub async fn serve(connection: Arc<Connection>, stream: Stream) -> Option<()> {
 }
 
 async fn answer(connection: Arc<Connection>, session: HttpSession) {
-    // A session dropped before its reply has ended resets its stream.
-    connection.answer(&mut ServerSession::new_http2(session), Instant::now()).await;
+    let mut session = ServerSession::new_http2(session);
+    // Dropping a session that is not done in both directions resets its stream. That is right for a reply cut short,
+    // but some clients then discard a whole refusal too.
+    if connection.answer(&mut session, Instant::now()).await.is_some() && !session.is_body_done() {
+        let _ = timeout(LINGER, session.drain_request_body()).await;
+    }
 }
