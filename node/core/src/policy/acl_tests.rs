@@ -169,6 +169,8 @@ fn denied_values_are_denied_in_every_spelling() {
             r#""ttl":3600"#,
         ],
     );
+    let maps = [r#""m":{"k":"V"}"#, r#""m":"k=v""#, r#""m":["k=v"]"#];
+    assert_bodies(&[r#"denied_parameters = { m = [{ k = "v" }] }"#], &[r#""m":"k=w""#], &maps);
     assert_bodies(&[r#"denied_parameters = { "*" = [] } allowed_parameters = { a = [] }"#], &[""], &[r#""a":1"#]);
 }
 

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::backend::{Input, Span, Value};
@@ -49,7 +50,7 @@ pub(super) fn permit<'c>(all: impl Iterator<Item = &'c Constraints> + Clone, inp
 
 fn denies(denied: &ValuesByName, name: &str, value: Value<'_>) -> bool {
     let covers = |expected: &Vec<Expected>| {
-        let is_listed = |value| expected.iter().any(|expected| expected.resembles(value));
+        let is_listed = |value: Value<'_>| expected.iter().any(|expected| expected.resembles(value));
         expected.is_empty() || is_listed(value) || any_element(value, is_listed)
     };
     denied.contains_key("*") || denied.get(name).is_some_and(covers)
@@ -91,7 +92,9 @@ impl Expected {
             Self::List(own) => value.elements().is_some_and(|given| {
                 given.len() == own.len() && own.iter().zip(given).all(|(own, given)| own.matches(given))
             }),
-            Self::Map(own) => has_members(own, value, Self::matches),
+            Self::Map(own) => {
+                value.members().is_some_and(|given| has_members(own, &given, |own, given| own.matches(*given)))
+            }
         }
     }
 
@@ -107,15 +110,22 @@ impl Expected {
                 own.iter().all(|own| any_element(value, |given| own.resembles(given)))
                     && !any_element(value, |given| !own.iter().any(|own| own.resembles(given)))
             }
-            Self::Map(own) => has_members(own, value, Self::resembles),
+            Self::Map(own) => match value.members() {
+                Some(given) => has_members(own, &given, |own, given| own.resembles(*given)),
+                // A map field also takes `"name=value"`.
+                None => BTreeMap::<String, String>::deserialize(value)
+                    .is_ok_and(|given| has_members(own, &given, |own, given| own.resembles(Value::Text(given)))),
+            },
         }
     }
 }
 
-fn has_members(own: &BTreeMap<String, Expected>, value: Value<'_>, fits: fn(&Expected, Value<'_>) -> bool) -> bool {
-    value.members().is_some_and(|given| {
-        given.keys().eq(own.keys()) && own.values().zip(given.values()).all(|(own, given)| fits(own, *given))
-    })
+fn has_members<V>(
+    own: &BTreeMap<String, Expected>,
+    given: &BTreeMap<String, V>,
+    fits: fn(&Expected, &V) -> bool,
+) -> bool {
+    given.keys().eq(own.keys()) && own.values().zip(given.values()).all(|(own, given)| fits(own, given))
 }
 
 fn read_alike<T: DeserializeOwned + PartialEq>(one: &str, other: &str) -> bool {

@@ -111,13 +111,13 @@ impl Secret {
 
     /// Of a version that has a state and is not destroyed.
     pub fn contents(&self, storage: &Storage<'_, '_>, version: u64) -> Result<Arc<Contents>> {
-        storage.get(&self.contents_key(version))?.ok_or_else(|| Error::internal("a version's data is missing"))
+        storage.get(&self.version_key(version))?.ok_or_else(|| Error::internal("a version's data is missing"))
     }
 
     /// Of a version that has a state.
     pub fn set_state(&mut self, storage: &mut Storage<'_, '_>, version: u64, state: State) -> Result<()> {
         if state.destroyed {
-            storage.delete(&self.contents_key(version))?;
+            storage.delete(&self.version_key(version))?;
         }
         match self.place_in_head(version) {
             Some(place) => self.head_mut().latest[place] = state,
@@ -138,7 +138,7 @@ impl Secret {
         head.current += 1;
         head.updated = now;
         head.latest.push_back(state);
-        storage.put(&self.contents_key(self.head.current), &Contents { data })?;
+        storage.put(&self.version_key(self.head.current), &Contents { data })?;
 
         let surplus = self.count().saturating_sub(settings.versions_to_keep());
         self.remove_oldest(storage, surplus.min(MOST_REMOVALS))?;
@@ -162,7 +162,7 @@ impl Secret {
     fn remove_oldest(&mut self, storage: &mut Storage<'_, '_>, count: u64) -> Result<()> {
         let oldest = *self.versions().start();
         for version in oldest..oldest + count {
-            storage.delete(&self.contents_key(version))?;
+            storage.delete(&self.version_key(version))?;
             if self.place_in_head(version).is_some() {
                 self.head_mut().latest.pop_front();
             } else {
@@ -180,10 +180,6 @@ impl Secret {
     fn place_in_head(&self, version: u64) -> Option<usize> {
         let newer = usize::try_from(self.head.current.checked_sub(version)?).ok()?;
         self.head.latest.len().checked_sub(newer + 1)
-    }
-
-    fn contents_key(&self, version: u64) -> String {
-        self.version_key(version)
     }
 
     fn state_key(&self, version: u64) -> String {
