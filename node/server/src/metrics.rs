@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use http::StatusCode;
 use prometheus::core::Collector;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts};
+use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts};
 
 pub(crate) static IN_FLIGHT: LazyLock<IntGauge> =
     LazyLock::new(|| registered(IntGauge::new("vault_core_in_flight_requests", "Requests being served.")));
@@ -14,6 +14,13 @@ pub(crate) static CONNECTIONS: LazyLock<IntGauge> =
 
 pub(crate) static HANDSHAKE_FAILURES: LazyLock<IntCounter> = LazyLock::new(|| {
     registered(IntCounter::new("strongroom_tls_handshake_failures_total", "TLS handshakes that clients failed."))
+});
+
+/// In milliseconds, as in Vault. There it is a summary; the `_sum` and `_count` series are the same.
+pub(crate) static HANDLING: LazyLock<Histogram> = LazyLock::new(|| {
+    let options = HistogramOpts::new("vault_core_handle_request", "Milliseconds taken to serve a request.");
+    let buckets = vec![0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 25.0, 50.0, 100.0, 250.0, 1000.0, 5000.0];
+    registered(Histogram::with_opts(options.buckets(buckets)))
 });
 
 static RESPONSES: LazyLock<IntCounterVec> = LazyLock::new(|| {

@@ -17,7 +17,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 pub use address::Address;
-pub(crate) use listener::{ForwardedFor, Limits, ListenerConfig, ResponseHeaders, TlsConfig};
+pub(crate) use listener::{ForwardedFor, Limits, ListenerConfig, TlsConfig};
 pub(crate) use storage::Storage;
 use strongroom_common::hcl::{self, Block, Document};
 use strongroom_common::logging::{Format, Level};
@@ -94,13 +94,13 @@ impl Config {
         set(&mut self.disable_mlock, root.get::<bool>("disable_mlock")?);
         set(&mut self.log_level, choice::<Level>(root, "log_level")?);
         set(&mut self.log_format, choice::<Format>(root, "log_format")?);
-        set(&mut self.default_lease_ttl, positive(root, "default_lease_ttl")?);
-        set(&mut self.max_lease_ttl, positive(root, "max_lease_ttl")?);
-        set(&mut self.default_max_request_duration, positive(root, "default_max_request_duration")?);
+        set(&mut self.default_lease_ttl, positive::<Duration>(root, "default_lease_ttl")?);
+        set(&mut self.max_lease_ttl, positive::<Duration>(root, "max_lease_ttl")?);
+        set(&mut self.default_max_request_duration, positive::<Duration>(root, "default_max_request_duration")?);
         set(&mut self.cache_bytes, root.get::<usize>("cache_bytes")?);
         set(&mut self.disable_cache, root.get::<bool>("disable_cache")?);
         set(&mut self.shutdown_delay, root.get::<Duration>("shutdown_delay")?);
-        set(&mut self.shutdown_timeout, positive(root, "shutdown_timeout")?);
+        set(&mut self.shutdown_timeout, positive::<Duration>(root, "shutdown_timeout")?);
 
         if let Some(telemetry) = root.block("telemetry")? {
             unsupported::check_telemetry(&telemetry, &mut self.warnings)?;

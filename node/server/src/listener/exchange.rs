@@ -1,6 +1,7 @@
 //! One request and its reply, between hyper's types and the core's.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
@@ -51,7 +52,8 @@ impl<H: Handler> Client<H> {
         let mut request = self.decode(head)?;
         let (mut place, mut memory) = (listener.requests.share(), listener.body_bytes.share());
         // A busy node that failed its health checks would pass its load on to the others, and they in turn.
-        if request.path != "/v1/sys/health" {
+        let is_health_check = request.path == "/v1/sys/health";
+        if !is_health_check {
             place.grow(1)?;
         }
         if !body.is_end_stream() {
@@ -61,7 +63,12 @@ impl<H: Handler> Client<H> {
                 Refusal::by_setting(408, "http_read_timeout", problem)
             })??;
         }
-        timeout(listener.max_request_duration, self.handler.respond(request)).await.map_err(|_| {
+        let started = Instant::now();
+        let outcome = timeout(listener.max_request_duration, self.handler.respond(request)).await;
+        if !is_health_check {
+            metrics::HANDLING.observe(started.elapsed().as_secs_f64() * 1000.0);
+        }
+        outcome.map_err(|_| {
             let limit = duration::format(listener.max_request_duration);
             let problem = format!("the request took over {limit}; if it was a write, it may still take effect");
             Refusal::by_setting(504, "max_request_duration", problem)
