@@ -34,6 +34,8 @@ pub(crate) struct Log(Arc<Shared>);
 
 struct Shared {
     db: Arc<DB>,
+    /// In memory there is nothing to sync, and RocksDB refuses to try.
+    has_disk: bool,
     /// Read twice for each replication message.
     vote: Mutex<Option<Vote>>,
     bytes_appended: AtomicU64,
@@ -46,18 +48,18 @@ impl Log {
     pub fn open(folder: &Folder) -> Result<Self> {
         let db = Arc::new(folder.open_log()?);
         let (syncer, requests) = mpsc::channel::<OnSynced>();
-        let synced = Arc::downgrade(&db);
+        let (synced, has_disk) = (Arc::downgrade(&db), matches!(folder, Folder::Disk { .. }));
         std::thread::Builder::new().name("log-sync".into()).spawn(move || {
             let mut outcome = Ok(());
             while let Ok(first) = requests.recv() {
                 let waiting: Vec<_> = [first].into_iter().chain(requests.try_iter()).collect();
                 // After one failure the kernel may have dropped the pages, so no later success means anything.
-                outcome = outcome.and_then(|()| Ok(synced.upgrade().ok_or(Error::Stopped)?.flush_wal(true)?));
+                outcome = outcome.and_then(|()| Ok(synced.upgrade().ok_or(Error::Stopped)?.flush_wal(has_disk)?));
                 waiting.into_iter().for_each(|report| report(outcome.clone()));
             }
         })?;
         let vote = Mutex::new(decode(db.get_pinned(VOTE)?)?);
-        Ok(Self(Arc::new(Shared { db, vote, bytes_appended: AtomicU64::new(0), syncer })))
+        Ok(Self(Arc::new(Shared { db, has_disk, vote, bytes_appended: AtomicU64::new(0), syncer })))
     }
 
     pub fn node_id(&self) -> Result<Option<NodeId>> {
@@ -97,7 +99,7 @@ impl Log {
         batch.put(GENERATION, encode(&generation)?);
         self.0.db.write(batch)?;
         *self.0.vote.lock() = None;
-        Ok(self.0.db.flush_wal(true)?)
+        Ok(self.0.db.flush_wal(self.0.has_disk)?)
     }
 
     /// Since the process started.
@@ -111,7 +113,7 @@ impl Log {
 
     fn put_durably(&self, key: &str, value: &[u8]) -> Result<()> {
         self.0.db.put(key, value)?;
-        Ok(self.0.db.flush_wal(true)?)
+        Ok(self.0.db.flush_wal(self.0.has_disk)?)
     }
 
     fn write_then(&self, batch: WriteBatch, on_synced: impl FnOnce(Result<()>) + Send + 'static) -> Result<()> {
