@@ -83,6 +83,10 @@ impl Config {
         Self::read(&hcl::read_file(file)?)
     }
 
+    pub fn uses_tls(&self) -> bool {
+        self.listeners.iter().any(|listener| listener.tls.is_some()) || self.cluster.nodes.iter().any(|node| node.tls)
+    }
+
     pub fn log_warnings(&self) {
         self.warnings.iter().for_each(|warning| warn!("{warning}"));
     }

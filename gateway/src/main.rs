@@ -65,6 +65,10 @@ fn run() -> Result<(), Failure> {
     let config = Config::load(&file)?;
     logging::init(config.log_level, config.log_format);
     config.log_warnings();
+    if config.uses_tls() {
+        // The first use of the random generator seeds it, slowly enough to make a node or a client wait.
+        tls::provider().secure_random.fill(&mut [0]).map_err(|_| "the system gives no random numbers")?;
+    }
     // Memory holds tokens and secrets.
     setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })?;
     // The usual soft limit of 1024 files is far below max_connections.

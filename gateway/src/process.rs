@@ -13,11 +13,11 @@ use strongroom_common::logging;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{error, info, warn};
 
 use crate::Failure;
-use crate::cluster::{Cluster, Overlap};
+use crate::cluster::{Cluster, Condition, Overlap};
 use crate::config::Config;
 use crate::front::Listeners;
 use crate::front::upgrade::{Peer, UpgradeSocket};
@@ -29,6 +29,8 @@ use crate::workers::Workers;
 const DRAIN_CHECK: Duration = Duration::from_millis(10);
 /// A stopping gateway waits this much longer than a request may take.
 const DRAIN_MARGIN: Duration = Duration::from_secs(5);
+/// How long the new process of an upgrade waits to hear from a node.
+const FIRST_ANSWER: Duration = Duration::from_secs(15);
 
 struct Process {
     gateway: &'static Gateway,
@@ -94,7 +96,7 @@ impl Process {
             upgrade_socket = Some(UpgradeSocket::bind(path, upgrade).await.map_err(failed("listen on", path))?);
         }
         gateway.cluster.refresh().await;
-        if upgrade && !gateway.cluster.view().any(|condition| !condition.is_unreachable()) {
+        if upgrade && !reaches_a_node(gateway.cluster).await {
             return Err("no node can be reached with this configuration, so the running gateway stays".into());
         }
         if let Some((socket, path)) = upgrade_socket.as_mut().zip(path) {
@@ -197,6 +199,18 @@ impl Process {
             connections => warn!(connections, "stopped with connections still open"),
         }
     }
+}
+
+/// Waits for nodes that are silent, which may only be slow, but not for those that refuse.
+async fn reaches_a_node(cluster: &Cluster) -> bool {
+    let reached = || cluster.view().any(|condition| !condition.is_unreachable());
+    let settled = async {
+        while !reached() && cluster.view().any(|condition| condition == Condition::Silent) {
+            cluster.changed().await;
+        }
+    };
+    let _ = timeout(FIRST_ANSWER, settled).await;
+    reached()
 }
 
 async fn if_any<F: Future>(future: Option<F>) -> F::Output {

@@ -96,8 +96,9 @@ impl Connection {
                 proxy::answer(gateway, &config, &listener, &self.client, session, started, &mut memory).await
             }
         };
-        // After a fault in framing, the rest of a body could pass for another request.
-        if self.surplus || matches!(reply, Err(Refusal::Malformed)) || gateway.phase() != Phase::Serving {
+        // The rest of a body that is unread or badly framed could pass for another request.
+        let out_of_step = !session.is_body_done() || matches!(reply, Err(Refusal::Malformed));
+        if out_of_step || self.surplus || gateway.phase() != Phase::Serving {
             session.set_keepalive(None);
         }
         let reply = reply.unwrap_or_else(|refusal| refusal.into_reply(gateway.metrics));

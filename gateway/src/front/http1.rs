@@ -39,6 +39,8 @@ pub async fn serve(connection: &Connection, stream: Stream) -> Option<()> {
 
         let mut session = ServerSession::new_http1(stream);
         session.set_read_timeout(None);
+        // pingora would take "100 Continue" for an early reply, and close the connection.
+        session.set_close_on_response_before_downstream_finish(false);
         session.set_pipelining_enabled(true);
         session.set_pipelined_prefix(received);
         let parsed = match arrived.flatten() {
