@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
-use std::process::{ExitStatus, Stdio};
+use std::process::Stdio;
 
 use serde_json::{Value, json};
 use strongroom_common::flags::{Flag, Parsed};
@@ -104,11 +104,11 @@ impl Cluster {
         let door = Api::Remote(&client, &url);
         let welcome = self.welcome(&url, &credentials)?;
         tokio::select! {
-            status = self.gateway_end() => return Err(format!("the gateway did not start ({})", status?).into()),
+            failure = self.watch() => return failure,
             ready = door.wait_for("the gateway", "secret/config", token, |_| true) => ready?,
         }
         print(&welcome);
-        Err(format!("the gateway ended ({})", self.gateway_end().await?).into())
+        self.watch().await
     }
 
     /// The node picks its own free ports, and tells them in its banner.
@@ -161,8 +161,20 @@ impl Cluster {
         Ok(path)
     }
 
-    async fn gateway_end(&mut self) -> Result<ExitStatus> {
-        Ok(self.members.last_mut().ok_or("the gateway was not started")?.process.wait().await?)
+    /// Reports each node that ends, and fails when the gateway does.
+    async fn watch(&mut self) -> Result<()> {
+        let mut child_ended = signal(SignalKind::child())?;
+        loop {
+            // A process that has been waited for has no ID.
+            for Member { name, process, .. } in self.members.iter_mut().filter(|member| member.process.id().is_some()) {
+                match process.try_wait()? {
+                    Some(status) if name == "gateway" => return Err(format!("the gateway ended ({status})").into()),
+                    Some(status) => print(&format!("{name} ended ({status})\n")),
+                    None => {}
+                }
+            }
+            child_ended.recv().await;
+        }
     }
 
     fn welcome(&self, url: &str, Credentials { unseal_key, root_token }: &Credentials) -> Result<String> {
@@ -179,7 +191,7 @@ Unseal Key: {unseal_key}
 
 Store a secret:
 
-  curl -H 'X-Vault-Token: {root_token}' -d '{{"data":{{"greeting":"hello"}}}}' {url}/v1/secret/data/hello
+  curl -sS -H 'X-Vault-Token: {root_token}' -d '{{"data":{{"greeting":"hello"}}}}' {url}/v1/secret/data/hello
 
 Or point any Vault client at it:
 

@@ -104,7 +104,7 @@ fn depth_and_size_are_limited() {
 
 #[test]
 fn reading_is_typed_and_tracks_unknown_keys() {
-    let document = parse("TTL = \"1h\"\nn = \"hunter2\"\nb { x = 1 typo = 2 }\nb { y = \"z\" }\nc { d = 1 }").unwrap();
+    let document = parse("TTL = \"1h\"\nn = \"hunter2\"\nb { x=1.0 typo = 2 }\nb { y = \"z\" }\nc { d = 1 }").unwrap();
     let root = document.root();
     assert_eq!(root.get("ttl"), Ok(Some(Duration::from_secs(3600))));
     let refusal = root.get::<u16>("n").unwrap_err().to_string();

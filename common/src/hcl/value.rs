@@ -48,7 +48,8 @@ macro_rules! integers {
         impl FromValue for $integer {
             fn from_value(value: &Value) -> Result<Self, String> {
                 let expected = format!("a whole number from {} to {}", Self::MIN, Self::MAX);
-                from_text(value, &expected, |text| text.parse().ok())
+                // Some JSON writers give every number a point.
+                from_text(value, &expected, |text| text.strip_suffix(".0").unwrap_or(text).parse().ok())
             }
         }
     )*};
