@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use strongroom_common::headers::Unavailable;
 use strongroom_common::index::Position;
 use strongroom_common::request_id::RequestId;
 use subtle::ConstantTimeEq;
@@ -23,6 +22,8 @@ use crate::unsealed::Unsealed;
 
 const KEPT_FOR: Duration = Duration::from_secs(120);
 const MARK_EVERY: Duration = Duration::from_secs(30);
+/// A standby can apply an entry before the leader does, but never this many.
+const LARGEST_LEAD: u64 = 1 << 16;
 
 /// A request ID, bound to the caller and the request that it came with.
 pub(super) struct Ticket {
@@ -77,10 +78,9 @@ impl Ticket {
         if txn.get::<Position>(REPLY_HORIZON)?.is_some_and(|horizon| self.id.since < *horizon) {
             return Err(Error::Expired);
         }
-        // Its reply would never be dropped. Unless the ID is made up, a newer leader exists and will take it.
-        if self.id.since > node.position(txn.applied_index()) {
-            let cause = "X-Strongroom-Request-Id names a position that this leader has not reached";
-            return Err(Error::Unavailable(Unavailable::NoQuorum, cause.into()));
+        // Its reply would never be dropped.
+        if self.id.since > node.position(txn.applied_index() + LARGEST_LEAD) {
+            return Err(Error::invalid("X-Strongroom-Request-Id names a position that the cluster has not reached"));
         }
         Ok(None)
     }

@@ -73,6 +73,11 @@ fn normalise(path: &str, is_listing: bool) -> Result<Cow<'_, str>> {
     if path.len() > LONGEST_PATH {
         return Err(Error::Invalid(format!("the path is longer than the limit of {LONGEST_PATH} bytes")));
     }
+    let is_escape =
+        |rest: &str| rest.as_bytes().get(..2).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit));
+    if !path.split('%').skip(1).all(is_escape) {
+        return Err(Error::invalid("the path has a % that is not followed by two hex digits"));
+    }
     let mut path = percent_decode_str(path).decode_utf8().map_err(|_| Error::invalid("the path is not UTF-8"))?;
     if path.contains(char::is_control) {
         return Err(Error::invalid("the path cannot contain control characters"));
@@ -126,7 +131,7 @@ mod tests {
         assert_eq!(normalise("a/%252e%252e/b%20c", false).unwrap(), "a/%2e%2e/b c");
         assert_eq!(normalise("/a//b%2f%2fc", true).unwrap(), "a/b/c/");
         assert_eq!(normalise("sys/mounts/a//", false).unwrap(), "sys/mounts/a");
-        for refused in ["a/../b", "a/%2e%2E/b", "a%2f.%2fb", "a/..", "a%00", "a%0a", "%ff"] {
+        for refused in ["a/../b", "a/%2e%2E/b", "a%2f.%2fb", "a/..", "a%00", "a%0a", "%ff", "%zz", "a%4"] {
             assert!(normalise(refused, false).is_err(), "{refused}");
         }
     }
