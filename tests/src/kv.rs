@@ -92,6 +92,22 @@ async fn versions_are_deleted_restored_and_destroyed() {
 }
 
 #[tokio::test]
+async fn a_long_history_is_removed_whole() {
+    let cluster = Cluster::in_memory().await;
+    let root = cluster.client();
+    root.post("secret/config", json!({"max_versions": 5000})).await.ok();
+    root.write_secret("other", "v").await.ok();
+    for _ in 0..21 {
+        join_all((0..50).map(|_| root.write_secret("app", "v"))).await;
+    }
+    assert_eq!(versions(&root, "app").await, Vec::from_iter(1..=1050));
+    root.delete("secret/metadata/app").await.ok();
+    root.write_secret("app", "new").await.ok();
+    root.get("secret/data/app?version=2").await.expect(404);
+    assert_eq!((root.read_secret("app").await, root.read_secret("other").await), ("new".into(), "v".into()));
+}
+
+#[tokio::test]
 async fn a_version_is_deleted_when_its_time_is_up() {
     let cluster = Cluster::in_memory().await;
     let root = cluster.client();
@@ -112,6 +128,7 @@ async fn of_racing_check_and_sets_one_wins_and_no_racing_patch_is_lost() {
     let (won, lost): (Vec<_>, Vec<_>) = join_all((0..20).map(create)).await.into_iter().partition(Reply::is_ok);
     assert_eq!(won.len(), 1);
     lost.iter().for_each(|reply| reply.error(400, "did not match the current version"));
+    root.post("secret/data/app", json!({"data": {}, "options": {"cas": null}})).await.error(400, "did not match");
 
     join_all((0..20).map(|key| root.patch("secret/data/app", json!({"data": {key.to_string(): 1}})))).await;
     assert_eq!(root.get("secret/data/app").await.data()["data"].as_object().unwrap().len(), 20);

@@ -89,14 +89,17 @@ impl Acl {
     }
 
     fn governing(&self, path: &str, listing: bool) -> Option<Governing<'_>> {
-        let as_sent = self.best_match(path);
-        let Some(other) = path.strip_suffix('/').filter(|_| listing) else {
-            // Every spelling of a policy's name reaches the same policy, so it must meet the same rules.
-            let canonical = canonical_path(path).and_then(|path| self.best_match(&path));
-            return as_sent.into_iter().chain(canonical).max_by_key(|governing| governing.pattern);
-        };
+        // Every spelling of a policy's name reaches the same policy, so it must meet the same rules.
+        let canonical = canonical_path(path);
+        let spellings = [Some(path), canonical.as_deref()].into_iter().flatten();
+        let matches =
+            spellings.filter_map(|path| if listing { self.folder_match(path) } else { self.best_match(path) });
+        matches.max_by_key(|governing| governing.pattern)
+    }
+
+    fn folder_match(&self, path: &str) -> Option<Governing<'_>> {
         // A rule may name a folder without its slash. If it has wildcards it is a last resort, unless it denies.
-        match (as_sent, self.best_match(other)) {
+        match (self.best_match(path), path.strip_suffix('/').and_then(|bare| self.best_match(bare))) {
             (Some(with_slash), Some(without)) => {
                 let competes = without.pattern.literal().is_some() || without.denies();
                 Some(if competes && without.pattern > with_slash.pattern { without } else { with_slash })

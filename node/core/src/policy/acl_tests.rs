@@ -99,6 +99,7 @@ fn no_spelling_of_a_policys_name_evades_a_rule() {
     for path in ["sys/policies/acl/ADMIN", "sys/policies/acl/ admin ", "sys/policy/ops", "sys/policy/Ops"] {
         assert!(!allows(&acl, Action::Update, path, ""), "{path}");
     }
+    assert!(!allows(&granting("sys/*=list sys/policy/hr/=deny"), Action::List, "sys/policy/HR/", ""));
     assert!(allows(&granting("sys/policy/TeamA-*=update"), Action::Update, "sys/policy/TeamA-x", ""));
 }
 

@@ -4,7 +4,7 @@ mod json;
 mod v1;
 mod v2;
 
-use strongroom_core::backend::{Call, Engine, Error, Options, Result, Routes, Storage, Time};
+use strongroom_core::backend::{Call, Engine, Error, Options, Result, Routes, Storage};
 
 const VERSION: &str = "version";
 
@@ -53,10 +53,7 @@ impl Engine for Kv {
 
     fn reconfigure(&self, storage: &mut Storage<'_, '_>, from: &Options, to: &Options) -> Result<()> {
         match (Version::of(from)?, Version::of(to)?) {
-            (Version::One, Version::Two) => {
-                let now = Time::now();
-                v1::drain(storage, |storage, path, data| v2::import(storage, path, data, now))
-            }
+            (Version::One, Version::Two) => v2::upgrade(storage),
             (Version::Two, Version::One) => Err(Error::invalid("cannot downgrade mount from version 2")),
             _ => Ok(()),
         }

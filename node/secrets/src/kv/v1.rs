@@ -30,17 +30,17 @@ pub fn routes() -> Routes {
         .existence_check(|call| Ok(load(call)?.is_some()))])
 }
 
-/// Hands over every secret, then removes them all.
+/// Hands over every secret, then removes them all. Returns their paths, in order.
 pub fn drain(
     storage: &mut Storage<'_, '_>,
     mut take: impl FnMut(&mut Storage<'_, '_>, &str, &SecretJson) -> Result<()>,
-) -> Result<()> {
-    for path in storage.scan(PREFIX, None, usize::MAX)? {
-        if let Some(secret) = storage.get::<Secret>(&key(&path))? {
-            take(storage, &path, &secret.data)?;
-        }
+) -> Result<Vec<String>> {
+    let paths = storage.scan(PREFIX, None, usize::MAX)?;
+    for path in &paths {
+        let secret = storage.get::<Secret>(&key(path))?.ok_or_else(|| Error::internal("a listed secret is missing"))?;
+        take(storage, path, &secret.data)?;
     }
-    storage.delete_prefix(PREFIX)
+    storage.delete_prefix(PREFIX).map(|()| paths)
 }
 
 fn key(path: &str) -> String {

@@ -129,8 +129,10 @@ impl WriteInput {
         }
     }
 
+    /// As in Vault, `null` counts as zero, and so overwrites nothing.
     fn cas(&self) -> Result<Option<i64>> {
-        let cas = self.options.get("cas").and_then(Option::as_deref).map(|cas| i64::deserialize(Value::Json(cas)));
+        let read = |cas: &RawValue| i64::deserialize(Value::Json(cas));
+        let cas = self.options.get("cas").map(|cas| cas.as_deref().map_or(Ok(0), read));
         cas.transpose().map_err(|_| Error::invalid("error parsing check-and-set parameter"))
     }
 

@@ -21,7 +21,7 @@ use settings::Settings;
 use strongroom_core::backend::Operation::{Delete, List, Patch, Read, Scan, Write};
 use strongroom_core::backend::{AnyInput, Call, Error, Reply, Result, Route, Routes, Storage, Time};
 
-use super::json::SecretJson;
+use super::v1;
 
 pub fn routes() -> Routes {
     let mut elsewhere = Route::new("{path*}", "Answers clients that expect version 1 with a hint.");
@@ -57,11 +57,15 @@ pub fn routes() -> Routes {
     ])
 }
 
-/// Makes a secret of version 1 of the engine the first version of a versioned one.
-pub fn import(storage: &mut Storage<'_, '_>, path: &str, data: &SecretJson, now: Time) -> Result<()> {
-    let mut secret = Secret::find_or_create(storage, path, now)?;
-    secret.add_version(storage, data.clone(), &Settings::default(), now)?;
-    secret.save(storage)
+/// Makes each of a mount's plain secrets the first version of a versioned one.
+pub fn upgrade(storage: &mut Storage<'_, '_>) -> Result<()> {
+    let now = Time::now();
+    let paths = v1::drain(storage, |storage, path, data| {
+        let mut secret = Secret::unlisted(storage, path, now);
+        secret.add_version(storage, data.clone(), &Settings::default(), now)?;
+        secret.save(storage)
+    })?;
+    names::build(storage, paths)
 }
 
 /// The secret that the request's path names.

@@ -70,6 +70,24 @@ pub fn insert(pages: &mut impl Pages, path: &str) -> Result<()> {
     pages.store(id, &page)
 }
 
+/// Fills an empty tree, storing each page once. `paths` are in order.
+pub fn build(pages: &mut impl Pages, paths: Vec<String>) -> Result<()> {
+    fn store_under(parent: &mut Page, mut page: Page, pages: &mut impl Pages) -> Result<()> {
+        let Some((bound, right)) = page.split() else {
+            return store_new(pages, &page).map(|id| parent.children.push(id));
+        };
+        store_under(parent, page, pages)?;
+        parent.names.push(bound);
+        store_under(parent, right, pages)
+    }
+    let mut root = Page { names: paths, children: Vec::new() };
+    while root.is_too_large() {
+        let level = std::mem::take(&mut root);
+        store_under(&mut root, level, pages)?;
+    }
+    pages.store(ROOT, &root)
+}
+
 pub fn remove(pages: &mut impl Pages, path: &str) -> Result<()> {
     let Descent { mut parents, mut id, leaf } = descend(pages, path)?;
     let Ok(place) = leaf.search(path) else { return Ok(()) };
@@ -138,18 +156,20 @@ impl Page {
         self.names.binary_search_by(|own| own.as_str().cmp(name))
     }
 
-    /// If it is too large, gives up its upper half and the bound between the halves.
-    fn split(&mut self) -> Option<(String, Self)> {
+    fn is_too_large(&self) -> bool {
         let (count, bytes) = (self.names.len(), self.names.iter().map(String::len).sum::<usize>());
         // However long the names are, each half must still branch.
-        if count <= MOST_NAMES && (bytes <= MOST_BYTES || count < 8) {
-            return None;
-        }
-        let mut names = self.names.split_off(count / 2);
+        count > MOST_NAMES || bytes > MOST_BYTES && count >= 8
+    }
+
+    /// If it is too large, gives up its upper half and the bound between the halves.
+    fn split(&mut self) -> Option<(String, Self)> {
+        let middle = self.is_too_large().then_some(self.names.len() / 2)?;
+        let mut names = self.names.split_off(middle);
         if self.children.is_empty() {
             return Some((names[0].clone(), Self { names, children: Vec::new() }));
         }
-        Some((names.remove(0), Self { names, children: self.children.split_off(count / 2 + 1) }))
+        Some((names.remove(0), Self { names, children: self.children.split_off(middle + 1) }))
     }
 }
 

@@ -66,12 +66,17 @@ proptest! {
     #[test]
     fn listings_agree_with_a_sorted_set(
         changes in prop::collection::vec(("([-0é]/){0,2}[-0é]{1,2}", prop::bool::weighted(0.6)), 0..600),
+        imported in prop_oneof![Just(0), 1..300_usize],
         padding in prop_oneof![Just(0), Just(400)],
         queries in prop::collection::vec(("([-0é]/){0,2}", "[-0é/]{0,3}", 1..40_usize, any::<bool>()), 30),
     ) {
-        let (mut pages, mut paths) = (Counted::default(), BTreeSet::new());
+        let mut changes = changes.into_iter().map(|(path, present)| (path + &"-".repeat(padding), present));
+        let mut paths: BTreeSet<_> = changes.by_ref().take(imported).map(|(path, _)| path).collect();
+        let mut pages = Counted::default();
+        if !paths.is_empty() {
+            build(&mut pages, paths.iter().cloned().collect()).unwrap();
+        }
         for (path, present) in changes {
-            let path = path + &"-".repeat(padding);
             if present {
                 insert(&mut pages, &path).unwrap();
                 paths.insert(path);

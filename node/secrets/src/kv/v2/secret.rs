@@ -73,8 +73,12 @@ impl Secret {
         if let Some(secret) = Self::find(storage, path)? {
             return Ok(secret);
         }
-        names::insert(storage, path)?;
-        Ok(Self { id: storage.blind(path), head: Arc::new(Head { created: now, updated: now, ..Head::default() }) })
+        names::insert(storage, path).map(|()| Self::unlisted(storage, path, now))
+    }
+
+    /// A new secret, whose path the caller must add to [`names`].
+    pub fn unlisted(storage: &Storage<'_, '_>, path: &str, now: Time) -> Self {
+        Self { id: storage.blind(path), head: Arc::new(Head { created: now, updated: now, ..Head::default() }) }
     }
 
     pub fn head(&self) -> &Head {
