@@ -69,9 +69,10 @@ impl Process {
         };
         let config = Arc::new(config);
         let metrics: &Metrics = Box::leak(Box::new(Metrics::new()?));
+        let workers = Workers::start(config.threads)?;
         let gateway: &Gateway = Box::leak(Box::new(Gateway {
-            cluster: Cluster::watch(config.cluster.clone(), metrics, config.threads),
-            workers: Workers::start(config.threads)?,
+            cluster: Cluster::watch(config.cluster.clone(), metrics, &workers),
+            workers,
             config: ArcSwap::new(config.clone()),
             metrics,
             phase: watch::Sender::new(Phase::Serving),

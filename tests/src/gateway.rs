@@ -125,7 +125,7 @@ async fn a_cluster_is_initialised_and_unsealed_through_the_gateway() {
 
 #[tokio::test]
 async fn members_are_discovered_and_dropped_and_a_stranger_gets_nothing() {
-    let (mut cluster, other) = tokio::join!(Cluster::of(3).gateway().start(), Cluster::in_memory());
+    let (mut cluster, other) = tokio::join!(Cluster::of(3).gateway_config("threads = 3").start(), Cluster::in_memory());
     let (leader, standbys) = cluster.roles().await;
     let all = format!("{:?}", cluster.nodes.iter().map(|node| &node.url).collect::<Vec<_>>());
     let listed = format!("{:?}", [&cluster.nodes[standbys[0]].url, &other.nodes[0].url]);
@@ -151,7 +151,7 @@ async fn members_are_discovered_and_dropped_and_a_stranger_gets_nothing() {
 
 #[tokio::test]
 async fn a_large_write_that_reached_a_leader_before_it_died_is_applied_once() {
-    let mut cluster = Cluster::of(3).gateway().links().start().await;
+    let mut cluster = Cluster::of(3).gateway_config("threads = 3").links().start().await;
     let (client, (leader, standbys)) = (cluster.client(), cluster.roles().await);
     let value = "v".repeat(1 << 20);
     wait_for_metric(&cluster, "has_leader", &[], |known| known == 1.0).await;

@@ -29,6 +29,7 @@ pub use self::view::{Condition, View};
 use crate::config::ClusterConfig;
 use crate::metrics::Metrics;
 use crate::quota::Quota;
+use crate::workers::{Broadcast, Workers};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// While a request waits, and for [`ELECTION_WATCH`] after the leader is lost.
@@ -46,7 +47,7 @@ pub struct Cluster {
     metrics: &'static Metrics,
     view: ArcSwap<View>,
     watchers: Mutex<Watchers>,
-    changed: Notify,
+    changed: Broadcast,
     polled: Notify,
 }
 
@@ -58,10 +59,11 @@ struct Watchers {
 
 impl Cluster {
     /// Polls on the caller's runtime, for as long as the process lives.
-    pub fn watch(config: Arc<ClusterConfig>, metrics: &'static Metrics, workers: usize) -> &'static Self {
+    pub fn watch(config: Arc<ClusterConfig>, metrics: &'static Metrics, workers: &Workers) -> &'static Self {
+        let pools = workers.count();
         let roster = Roster::new(move |address| {
             let counters = metrics.add_node(address.origin());
-            Node::new(address, counters, workers)
+            Node::new(address, counters, pools)
         });
         let cluster: &Self = Box::leak(Box::new(Self {
             stamp: Stamp::default(),
@@ -70,7 +72,7 @@ impl Cluster {
             metrics,
             view: ArcSwap::default(),
             watchers: Mutex::new(Watchers { roster, pollers: Vec::new(), last_leader: None }),
-            changed: Notify::new(),
+            changed: Broadcast::new(workers),
             polled: Notify::new(),
         }));
         cluster.configure(config);
@@ -93,7 +95,7 @@ impl Cluster {
 
     /// Completes when routing changes, and at the next tick in any case.
     pub fn changed(&self) -> Notified<'_> {
-        self.changed.notified()
+        self.changed.next()
     }
 
     pub fn poll_now(&self) {
@@ -137,7 +139,7 @@ impl Cluster {
             self.publish(&mut self.watchers.lock());
             let now = Instant::now();
             self.view().members.iter().for_each(|member| member.node.close_long_idle(now));
-            self.changed.notify_waiters();
+            self.changed.send();
         }
     }
 
@@ -151,7 +153,7 @@ impl Cluster {
         if view.routes_like(&earlier) {
             return;
         }
-        self.changed.notify_waiters();
+        self.changed.send();
         self.match_pollers(&view, &mut watchers.pollers);
         for member in view.members.iter().filter(|member| earlier.condition(&member.node) != member.condition) {
             let (node, state) = (&member.node.address, member.condition.label());
