@@ -26,6 +26,19 @@ fn listeners(source: impl AsRef<[u8]>) -> Vec<(String, String, bool)> {
     listeners
 }
 
+impl Value {
+    fn to_json(&self) -> serde_json::Value {
+        match self {
+            Self::Null => serde_json::Value::Null,
+            Self::Bool(flag) => (*flag).into(),
+            Self::Number(digits) => digits.parse().map_or_else(|_| digits.as_str().into(), serde_json::Value::Number),
+            Self::String(text) => text.as_str().into(),
+            Self::List(items) => items.iter().map(Self::to_json).collect(),
+            Self::Object(entries) => entries.iter().map(|entry| (entry.key.clone(), entry.value.to_json())).collect(),
+        }
+    }
+}
+
 fn value_of(source: &str) -> serde_json::Value {
     parse(source).unwrap().root().attribute("a").unwrap().unwrap().value().to_json()
 }

@@ -67,17 +67,3 @@ impl<T: FromValue> FromValue for Vec<T> {
         items.iter().map(item).collect()
     }
 }
-
-impl Value {
-    /// For comparing with what a request sent. Of an object's repeated keys, the last is kept.
-    pub fn to_json(&self) -> serde_json::Value {
-        match self {
-            Self::Null => serde_json::Value::Null,
-            Self::Bool(flag) => (*flag).into(),
-            Self::Number(digits) => digits.parse().map_or_else(|_| digits.as_str().into(), serde_json::Value::Number),
-            Self::String(text) => text.as_str().into(),
-            Self::List(items) => items.iter().map(Self::to_json).collect(),
-            Self::Object(entries) => entries.iter().map(|entry| (entry.key.clone(), entry.value.to_json())).collect(),
-        }
-    }
-}

@@ -57,11 +57,6 @@ impl ClientTls {
     /// Speaks HTTP/1.1 and follows no redirect, which would carry a token elsewhere. It obeys `HTTPS_PROXY`,
     /// `HTTP_PROXY` and `NO_PROXY`, but never for loopback. Give each request a timeout.
     pub fn http_client(&self) -> Result<reqwest::Client, Error> {
-        self.http_builder()?.build().map_err(|error| Error(format!("cannot set up an HTTP client: {error}")))
-    }
-
-    /// [`Self::http_client`], open to further settings.
-    pub fn http_builder(&self) -> Result<reqwest::ClientBuilder, Error> {
         let mut config = self.config()?;
         config.alpn_protocols = vec![b"http/1.1".to_vec()];
         let builder = reqwest::Client::builder()
@@ -69,7 +64,8 @@ impl ClientTls {
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(CONNECT_TIMEOUT)
             .no_proxy();
-        Ok(proxies()?.into_iter().fold(builder, reqwest::ClientBuilder::proxy))
+        let builder = proxies()?.into_iter().fold(builder, reqwest::ClientBuilder::proxy);
+        builder.build().map_err(|error| Error(format!("cannot set up an HTTP client: {error}")))
     }
 }
 
