@@ -56,8 +56,7 @@ async fn a_node_far_behind_catches_up_from_a_snapshot() {
     }
     cluster.restart(&[behind]).await;
     cluster.wait_until_caught_up(behind).await;
-    let log = cluster.nodes[behind].process().log();
-    assert!(log.contains("snapshot"), "the node does not tell of a snapshot:\n{log}");
+    cluster.nodes[behind].process().wait_for_log("installing a snapshot").await;
 
     // The second time, it starts from what the snapshot left on its disk.
     for _ in 0..2 {

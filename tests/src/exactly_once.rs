@@ -1,5 +1,7 @@
 //! A request sent again under its ID gets the first reply, and changes nothing.
 
+use std::time::{Duration, Instant};
+
 use strongroom_common::headers::REQUEST_ID;
 use strongroom_common::request_id::RequestId;
 use tokio::task::JoinSet;
@@ -109,6 +111,26 @@ async fn a_resend_costs_no_use_and_is_answered_after_the_last_one() {
         assert_eq!(again(&limited, id).write_secret(name, "a").await.ok(), original);
     }
     limited.write_secret("three", "a").await.expect(403);
+}
+
+#[tokio::test]
+async fn a_record_lasts_two_minutes_and_then_its_id_is_refused() {
+    const KEPT_FOR: Duration = Duration::from_secs(120);
+    let cluster = Cluster::in_memory().await;
+    let (root, id, sent) = (cluster.client(), new_id(&cluster).await, Instant::now());
+    let original = first(&root, id).write_secret("app", "a").await.ok();
+    let refusal = loop {
+        match again(&root, id).write_secret("app", "a").await {
+            reply if reply.is_ok() => assert_eq!(reply.json, original),
+            refusal => break refusal,
+        }
+        assert!(sent.elapsed() < 2 * KEPT_FOR + PATIENCE, "the record is never dropped");
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    };
+    assert!(sent.elapsed() >= KEPT_FOR, "after {:?}: {refusal:?}", sent.elapsed());
+    // A 4xx would promise that the write was never applied.
+    assert!(refusal.status >= 500, "{refusal:?}");
+    assert_eq!(versions(&root, "app").await, 1);
 }
 
 #[tokio::test]

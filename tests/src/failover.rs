@@ -64,6 +64,22 @@ async fn step_down_passes_the_lead_on_and_fails_no_request() {
 }
 
 #[tokio::test]
+async fn on_sigterm_a_leader_hands_over_and_fails_health_checks_but_serves_until_it_stops() {
+    let mut cluster = Cluster::of(3).node_config(r#"shutdown_delay = "1h""#).start().await;
+    let leader = cluster.leader().await;
+    cluster.nodes[leader].signal(Signal::TERM);
+    cluster.nodes[leader].wait_for_state(State::Draining).await;
+    assert_ne!(cluster.leader().await, leader);
+
+    let draining = cluster.at(leader);
+    draining.get("sys/health?standbyok=true").await.expect(503);
+    draining.write_secret("app", "a").await.ok();
+    assert_eq!(draining.read_secret("app").await, "a");
+    // A second signal skips the delay.
+    cluster.nodes[leader].stop().await;
+}
+
+#[tokio::test]
 async fn a_rolling_restart_fails_no_request() {
     let mut cluster = Cluster::of(3).tls().gateway().start().await;
     let load = Load::start(vec![cluster.client(); 4]);

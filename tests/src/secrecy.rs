@@ -78,8 +78,11 @@ async fn nothing_secret_lies_in_the_clear() {
             assert!(refused.status >= 400 && !refused.text.contains(VALUE), "{refused:?}");
         }
     }
-    // It returns by way of a snapshot.
+    for _ in 0..30 {
+        cluster.client().write_secret(NAME, VALUE).await.ok();
+    }
     cluster.restart(&standbys[1..]).await;
+    cluster.nodes[standbys[1]].process().wait_for_log("installing a snapshot").await;
     cluster.wait_until_caught_up(standbys[1]).await;
     cluster.nodes.iter_mut().for_each(Node::kill);
 

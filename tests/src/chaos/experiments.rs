@@ -26,7 +26,7 @@ fn seed() -> u64 {
 #[ignore = "make chaos runs it"]
 fn black_hole() {
     let hypothesis = "another node leads, no request fails, and the old leader's return causes no election";
-    conduct("1. Black-hole the leader, then let it back", hypothesis, 3, seed(), identity, async |experiment| {
+    conduct("Black-hole the leader, then let it back", hypothesis, 3, seed(), identity, async |experiment| {
         let (leader, term) = (experiment.cluster.leader().await, experiment.cluster.term().await);
         experiment.network.black_hole(&[leader]).await;
         experiment.observe("leader black-holed", 3 * PHASE).await.assert_flawless();
@@ -42,7 +42,7 @@ fn black_hole() {
 #[ignore = "make chaos runs it"]
 fn quorum_loss() {
     let hypothesis = "without a quorum every request gets a 503 that says so, and service returns by itself";
-    conduct("2. Lose the quorum, then regain it", hypothesis, 3, seed(), identity, async |experiment| {
+    conduct("Lose the quorum, then regain it", hypothesis, 3, seed(), identity, async |experiment| {
         let (leader, standbys) = experiment.cluster.roles().await;
         experiment.network.black_hole(&standbys).await;
         experiment.cluster.nodes[leader].wait_for_state(State::CutOff).await;
@@ -69,7 +69,7 @@ fn quorum_loss() {
 #[ignore = "make chaos runs it"]
 fn latency() {
     let hypothesis = "requests slow down, but none fails and there is no election";
-    conduct("3. Delay all that the leader sends", hypothesis, 3, seed(), Plan::links, async |experiment| {
+    conduct("Delay all that the leader sends", hypothesis, 3, seed(), Plan::links, async |experiment| {
         let (leader, term) = (experiment.cluster.leader().await, experiment.cluster.term().await);
         for delay in [100, 200, 0].map(Duration::from_millis) {
             for link in experiment.cluster.nodes.iter().flat_map(|node| [&node.api_link, &node.cluster_link]).flatten()
@@ -87,18 +87,22 @@ fn latency() {
 #[test]
 #[ignore = "make chaos runs it"]
 fn memory() {
-    const LARGE_WRITES: u64 = 200;
+    const LARGE_WRITES: u64 = 100;
     let hypothesis = "a leader that gets no more memory serves on or dies, and either way no request fails";
-    conduct("4. Squeeze the leader's memory", hypothesis, 3, seed(), identity, async |experiment| {
+    conduct("Squeeze the leader's memory", hypothesis, 3, seed(), identity, async |experiment| {
         let leader = experiment.cluster.leader().await;
         let process = experiment.cluster.nodes[leader].process();
         let (pid, limit) = (process.pid(), Some(process.memory("VmData")));
         let before = prlimit(Some(pid), Resource::Data, Rlimit { current: limit, maximum: None }).unwrap();
 
-        // These fit the gateway's replay buffer, and together outgrow what the leader has mapped for its store.
-        let load = Load::padded(vec![experiment.cluster.client(); 4], 48 << 10);
-        for _ in 0..LARGE_WRITES / 10 {
-            load.advance(10).await;
+        // Together these outgrow what the leader has mapped for its store.
+        let load = Load::padded(vec![experiment.cluster.client(); 4], 256 << 10);
+        for _ in 0..LARGE_WRITES {
+            let alive = experiment.cluster.nodes[leader].is_running();
+            load.advance(1).await;
+            if !alive {
+                break;
+            }
         }
         let tally = load.stop().await;
         experiment.observe("memory capped", PHASE).await.assert_flawless();
@@ -129,7 +133,7 @@ pub fn random_faults_on(size: usize, seed: u64, count: usize) {
     let hypothesis = "the history stays linearizable, and service returns whenever the faults are undone";
     // Compacting often makes returning nodes catch up from snapshots too.
     let compacting = |plan: Plan| plan.storage_config("snapshot_threshold = 200\n  trailing_logs = 50");
-    let title = format!("5. {count} random kills, pauses and partitions");
+    let title = format!("{count} random kills, pauses and partitions");
     conduct(&title, hypothesis, size, seed, compacting, async |experiment| {
         let (mut damage, mut kinds, mut journal) = (Damage::default(), BTreeMap::new(), String::new());
         let (started, term) = (Instant::now(), experiment.cluster.term().await);
