@@ -59,7 +59,7 @@ pub(crate) struct Limits {
     pub idle_timeout: Duration,
     pub connections: usize,
     pub requests_in_flight: usize,
-    /// Of all request bodies together.
+    /// Of all request bodies and large replies together.
     pub bytes_in_flight: usize,
 }
 

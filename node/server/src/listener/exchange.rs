@@ -63,12 +63,14 @@ impl<H: Handler> Client<H> {
                 Refusal::by_setting(408, "http_read_timeout", problem)
             })??;
         }
+        let is_read = matches!(request.method, Method::Get | Method::Head | Method::List | Method::Scan);
         let started = Instant::now();
         let outcome = timeout(listener.max_request_duration, self.handler.respond(request)).await;
         if !is_health_check {
             metrics::HANDLING.observe(started.elapsed().as_secs_f64() * 1000.0);
         }
-        outcome.map_err(|_| {
+        drop(memory);
+        outcome.map(|response| listener.body_bytes.charge(response, is_read)).map_err(|_| {
             let limit = duration::format(listener.max_request_duration);
             let problem = format!("the request took over {limit}; if it was a write, it may still take effect");
             Refusal::by_setting(504, "max_request_duration", problem)
@@ -125,6 +127,8 @@ impl<H: Handler> Client<H> {
         }
         if let Some(reason) = response.unavailable {
             map.insert(headers::UNAVAILABLE, HeaderValue::from_static(reason.as_str()));
+        }
+        if response.unavailable.is_some() || status == StatusCode::SERVICE_UNAVAILABLE {
             map.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
         }
         for custom in self.listener.config.response_headers.iter().filter(|set| set.statuses.contains(&status.as_u16()))

@@ -1,5 +1,6 @@
 //! Bounds on what requests may take, and the replies that name them.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -13,6 +14,9 @@ use crate::{Response, metrics};
 
 /// How long the rest of a refused request is read and thrown away.
 const DISCARD_TIME: Duration = Duration::from_secs(5);
+
+/// A smaller reply costs no more than the buffers of the connection that carries it.
+const SMALLEST_CHARGED_REPLY: usize = 16 << 10;
 
 /// A request that the listener answers itself.
 #[derive(Debug, PartialEq)]
@@ -59,14 +63,50 @@ impl Budget {
     pub(super) fn share(&self) -> Share<'_> {
         Share { budget: self, held: 0 }
     }
+
+    /// Counts a reply until the client has taken it. One that does not fit is dropped if it can be asked for again.
+    pub(super) fn charge(self: &Arc<Self>, mut response: Response, repeatable: bool) -> Response {
+        let size = response.body.len();
+        if size < SMALLEST_CHARGED_REPLY {
+            return response;
+        }
+        let others = self.used.fetch_add(size, Relaxed);
+        response.body = Bytes::from_owner(Charged { body: response.body, budget: self.clone() });
+        if repeatable && others > 0 && others + size > self.limit {
+            // Not marked as having done nothing: the read may have spent one of its token's uses.
+            return Response { unavailable: None, ..self.exhausted().into() };
+        }
+        response
+    }
+
+    fn exhausted(&self) -> Refusal {
+        Refusal::by_setting(503, self.setting, "the node is overloaded; try again shortly")
+    }
+}
+
+struct Charged {
+    body: Bytes,
+    budget: Arc<Budget>,
+}
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        &self.body
+    }
+}
+
+impl Drop for Charged {
+    fn drop(&mut self) {
+        self.budget.used.fetch_sub(self.body.len(), Relaxed);
+    }
 }
 
 impl Share<'_> {
     pub(super) fn grow(&mut self, amount: usize) -> Result<(), Refusal> {
-        let Budget { setting, limit, used } = self.budget;
+        let Budget { limit, used, .. } = self.budget;
         self.held += amount;
         if used.fetch_add(amount, Relaxed) + amount > *limit {
-            return Err(Refusal::by_setting(503, setting, "the node is overloaded; try again shortly"));
+            return Err(self.budget.exhausted());
         }
         Ok(())
     }

@@ -69,7 +69,7 @@ pub(crate) struct Listener {
     secure: Option<Secure>,
     connections: Arc<Semaphore>,
     requests: Budget,
-    body_bytes: Budget,
+    body_bytes: Arc<Budget>,
 }
 
 impl Listener {
@@ -85,7 +85,7 @@ impl Listener {
             secure: config.tls.clone().map(Secure::load).transpose()?,
             connections: Arc::new(Semaphore::new(limits.connections.min(allowance).min(Semaphore::MAX_PERMITS))),
             requests: Budget::new("max_requests_in_flight", limits.requests_in_flight),
-            body_bytes: Budget::new("max_request_bytes_in_flight", limits.bytes_in_flight),
+            body_bytes: Budget::new("max_request_bytes_in_flight", limits.bytes_in_flight).into(),
         })
     }
 

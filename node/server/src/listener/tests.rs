@@ -24,6 +24,9 @@ impl Handler for Echo {
             self.entered.add_permits(1);
             self.release.acquire().await.unwrap().forget();
         }
+        if request.path == "/v1/large" {
+            return Response { status: 200, body: vec![b'x'; 32 << 20].into(), ..Response::default() };
+        }
         let body = serde_json::to_vec(&request).unwrap().into();
         Response { status: 200, body, index: Some("abc".into()), ..Response::default() }
     }
@@ -133,6 +136,21 @@ async fn overload_is_shed_but_health_is_served() {
         stream.readable().await.unwrap();
     }
     expect(&served.ask("PUT /v1/a", "Content-Length: 4\r\n", "1234").await, 200, "");
+}
+
+#[tokio::test]
+async fn replies_that_are_not_taken_count_and_only_reads_are_shed_for_them() {
+    let served = plain("max_request_bytes_in_flight = 50000000").await;
+    let untaken = served.send("GET /v1/large HTTP/1.1\r\nConnection: close\r\n\r\n").await;
+    untaken.peek(&mut [0]).await.unwrap();
+    let shed = served.ask("GET /v1/large", "", "").await;
+    expect(&shed, 503, "Retry-After: 1");
+    assert!(shed.contains("max_request_bytes_in_flight") && !shed.contains("X-Strongroom-Unavailable"));
+    expect(&served.ask("GET /v1/a", "", "").await, 200, "");
+    expect(&served.ask("POST /v1/large", "", "").await[..20], 200, "");
+
+    assert!(rest(untaken).await.len() > 32 << 20);
+    expect(&served.ask("GET /v1/large", "", "").await[..20], 200, "");
 }
 
 #[tokio::test]
