@@ -4,6 +4,9 @@
 # make release  leave optimised binaries in target/release
 # make install  copy them to PREFIX/bin
 
+SHELL := bash
+.SHELLFLAGS := -o pipefail -c
+
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 IS_ROOT := $(filter 0,$(shell id -u))
 PREFIX ?= $(if $(IS_ROOT),/usr/local,$(or $(CARGO_HOME),$(HOME)/.cargo))
@@ -31,9 +34,11 @@ lint: test-tools
 	shellcheck .ci/run scripts/*
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 
+# grep hides the crates that have no experiment, and fails if ONLY matches none.
 chaos: test-binaries
-	CHAOS_SEED=$(SEED) CHAOS_FAULTS=$(FAULTS) \
-		$(CARGO_TEST) --tests --quiet -- --ignored --nocapture --test-threads=1 chaos::experiments::$(ONLY)
+	@CHAOS_SEED=$(SEED) CHAOS_FAULTS=$(FAULTS) \
+		$(CARGO_TEST) --tests --quiet -- --ignored --nocapture --test-threads=1 chaos::experiments::$(ONLY) \
+		| grep --line-buffered -vE '^(running 0 tests|test result: ok. 0 passed.*|)$$'
 
 release: build-tools
 	cargo build --locked --workspace --bins --release
