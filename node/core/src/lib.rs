@@ -20,5 +20,6 @@ mod sys;
 mod time;
 mod token;
 mod unsealed;
+mod wiped;
 
 pub use node::{Core, StartError};

@@ -43,6 +43,11 @@ impl Store {
         self.log.node_id()?.ok_or_else(|| Error::Disk("the node's Raft ID is missing".into()))
     }
 
+    /// As of the applied state.
+    pub fn members(&self) -> Result<Vec<Member>> {
+        Ok(self.view().meta()?.last_membership.nodes().map(|(_, member)| member.clone()).collect())
+    }
+
     /// Whether this node has learnt that its cluster removed it.
     pub fn is_removed(&self) -> Result<bool> {
         self.log.is_removed()

@@ -127,11 +127,12 @@ impl<'r> Value<'r> {
             _ if text.is_empty() => "0",
             _ => text.trim(),
         };
-        match (digits.parse(), digits.parse()) {
+        let fitted: Result<_, Mismatch> = match (digits.parse(), digits.parse()) {
             (Ok(unsigned), _) => visitor.visit_u64(unsigned),
             (_, Ok(signed)) => visitor.visit_i64(signed),
-            _ => Err(Mismatch::expected(EXPECTED)),
-        }
+            _ => return Err(Mismatch::expected(EXPECTED)),
+        };
+        fitted.map_err(|_| Mismatch::expected("a whole number that is neither negative nor too large"))
     }
 }
 

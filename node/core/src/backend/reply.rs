@@ -10,6 +10,7 @@ use zeroize::Zeroizing;
 
 use super::{Error, Result};
 use crate::http::{ContentType, Response};
+use crate::wiped::Wiped;
 
 /// Stored for a short while as a write's recorded reply, so fields are only ever added, each with a default.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -156,30 +157,30 @@ impl Reply {
             Body::Data(data) | Body::DataAndTopLevel(data) => data,
             Body::Empty | Body::Bare(..) => b"null",
         };
-        let mut out = Zeroizing::new(Vec::with_capacity(data.len() + 256));
+        let mut out = Wiped::with_capacity(data.len() + 256);
         match (&self.body, data) {
             (Body::DataAndTopLevel(_), [members @ .., b'}']) if members.len() > 1 => {
-                out.extend_from_slice(members);
-                out.push(b',');
+                out.push(members);
+                out.push(b",");
             }
-            _ => out.push(b'{'),
+            _ => out.push(b"{"),
         }
         let (id, lease) = (uuid::Uuid::from_bytes(self.id.0), self.lease_seconds);
         write!(out, r#""request_id":"{id}","lease_id":"","renewable":false,"lease_duration":{lease},"data":"#)?;
-        out.extend_from_slice(data);
-        out.extend_from_slice(br#","wrap_info":null,"warnings":"#);
-        serde_json::to_writer(&mut *out, &(!self.warnings.is_empty()).then_some(&self.warnings))?;
-        out.extend_from_slice(br#","auth":"#);
-        serde_json::to_writer(&mut *out, &self.auth)?;
-        out.extend_from_slice(br#","mount_type":"#);
-        serde_json::to_writer(&mut *out, &self.mount_type)?;
-        out.extend_from_slice(b"}\n");
-        Ok(Bytes::from_owner(out))
+        out.push(data);
+        out.push(br#","wrap_info":null,"warnings":"#);
+        serde_json::to_writer(&mut out, &(!self.warnings.is_empty()).then_some(&self.warnings))?;
+        out.push(br#","auth":"#);
+        serde_json::to_writer(&mut out, &self.auth)?;
+        out.push(br#","mount_type":"#);
+        serde_json::to_writer(&mut out, &self.mount_type)?;
+        out.push(b"}\n");
+        Ok(Bytes::from_owner(out.0))
     }
 }
 
 fn to_json(value: &impl Serialize) -> Result<Bytes> {
-    let mut json = Zeroizing::new(Vec::with_capacity(512));
-    serde_json::to_writer(&mut *json, value).map_err(Error::internal)?;
-    Ok(Bytes::from_owner(json))
+    let mut json = Wiped::default();
+    serde_json::to_writer(&mut json, value).map_err(Error::internal)?;
+    Ok(Bytes::from_owner(json.0))
 }

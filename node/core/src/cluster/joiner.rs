@@ -40,6 +40,10 @@ impl Joiner {
         Self(Mutex::new(Search { retried: targets.into_iter().map(Arc::new).collect(), non_voter, found: None }))
     }
 
+    pub fn cluster_id(&self) -> Option<String> {
+        self.0.lock().found.as_ref().map(|(_, challenge)| challenge.cluster_id.clone())
+    }
+
     pub fn seal_config(&self) -> Option<SealConfig> {
         self.0.lock().found.as_ref().map(|(_, challenge)| challenge.seal_config)
     }
@@ -72,16 +76,15 @@ impl Core {
     /// With `retry`, a cluster that does not answer now is looked for in the background.
     pub(crate) async fn join(&self, target: JoinTarget, retry: bool, non_voter: bool) -> Result<()> {
         self.must_use_raft()?;
+        // Anyone may ask, so a node that has a cluster calls no one.
+        if self.stored_seal()?.is_some() {
+            let is_target = |member: &Member| member.api_addr.trim_end_matches('/') == target.api_addr.trim_end_matches('/');
+            let has_joined = self.store.members()?.iter().any(is_target) && !self.store.is_removed()?;
+            let refusal = "this node is initialised already; empty its data folder to join another cluster";
+            return if has_joined { Ok(()) } else { Err(Error::invalid(refusal)) };
+        }
         let target = Arc::new(target);
         let challenge = call::<Challenge>(&target, "challenge", &serde_json::Map::new()).await;
-        if let Some(own) = self.stored_seal()? {
-            return match challenge?.cluster_id == own.cluster_id && !self.store.is_removed()? {
-                true => Ok(()),
-                false => Err(Error::invalid(
-                    "this node is initialised already; empty its data folder to join another cluster",
-                )),
-            };
-        }
         if challenge.is_ok() || retry {
             let mut search = self.joiner.0.lock();
             search.non_voter |= non_voter;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use serde::Serialize;
-use strongroom_common::request_id::RequestId;
 
 use super::Job;
+use super::replay::Ticket;
 use crate::backend::{Access, Call, Endpoint, Handler, Operation, Placement, Reply, Routes, Task};
 use crate::error::{Error, Result};
 use crate::mount::{self, Mount};
@@ -55,9 +55,8 @@ impl Job<'_> {
         }
     }
 
-    /// With an `id`, the request runs only if it has not run before. On an error nothing may be committed.
-    pub(super) fn execute(&self, txn: &mut Transaction<'_>, id: Option<RequestId>) -> Result<Outcome> {
-        let ticket = id.map(|id| self.ticket(id));
+    /// With a ticket, the request runs only if it has not run before. On an error nothing may be committed.
+    pub(super) fn execute(&self, txn: &mut Transaction<'_>, ticket: Option<Ticket>) -> Result<Outcome> {
         if let Some(ticket) = &ticket
             && let Some(reply) = ticket.look_up(self.node, txn)?
         {

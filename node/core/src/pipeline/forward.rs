@@ -16,7 +16,8 @@ use crate::storage::{decode, encode};
 
 impl Job<'_> {
     pub(super) async fn forward(&self, id: RequestId) -> Result<Response> {
-        if self.request.headers.no_forwarding {
+        // A client that follows a redirect makes a new request, which would repeat one that may have run.
+        if self.request.headers.no_forwarding && !id.resent {
             return self.redirect();
         }
         if !self.node.is_serving() {

@@ -32,10 +32,15 @@ impl Job<'_> {
     }
 
     /// An operator must be able to seal a node, and to read its metrics, when there is no quorum to ask.
-    pub(super) async fn wait_fresh_if_possible(&self) {
+    pub(super) async fn wait_fresh_if_possible(&self, hold: &mut Hold<'_>) -> Result<()> {
         let replica = &self.node.replica;
+        // After a crash the state may be far older than the crash, and have tokens that were revoked long ago.
+        while !replica.has_caught_up() {
+            hold.pause().await?;
+        }
         let catch_up = async { replica.wait_applied(replica.read_index().await.unwrap_or_default()).await };
         drop(timeout(CATCH_UP_TIME, catch_up).await);
+        Ok(())
     }
 
     /// A header that this cluster did not make says nothing about it, so then the leader is asked.

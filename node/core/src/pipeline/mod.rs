@@ -20,6 +20,7 @@ use strongroom_common::headers::Unavailable;
 use strongroom_common::request_id::RequestId;
 use strongroom_store::Condition;
 use target::Target;
+pub(crate) use target::ignores_final_slash;
 
 use crate::backend::{Access, Endpoint, Handler, Input, Placement, Task};
 use crate::error::{Error, Result};
@@ -91,12 +92,12 @@ impl Job<'_> {
         let placement = self.likely_placement();
         let is_sent_on = self.request.headers.forward.is_some() && !self.is_leader();
         if placement == Placement::ThisNode {
-            self.wait_fresh_if_possible().await;
+            self.wait_fresh_if_possible(&mut hold).await?;
         } else if placement == Placement::Leader || is_sent_on || !self.wait_fresh(&mut hold).await? {
             return self.run_on_leader(hold).await;
         }
         let view = self.node.replica.view();
-        match self.execute(&mut self.node.read(&view), self.id.filter(|id| id.resent)) {
+        match self.execute(&mut self.node.read(&view), self.id.filter(|id| id.resent).map(|id| self.ticket(id))) {
             Err(Error::NeedsLeader) if placement == Placement::ThisNode && !self.is_leader() => {
                 Err(Error::invalid("on a standby, this route cannot be used with a token whose uses are limited"))
             }
@@ -111,7 +112,8 @@ impl Job<'_> {
     async fn run_on_leader(&self, mut hold: Hold<'_>) -> Result<Response> {
         hold.until_serving().await?;
         let fresh_id = || {
-            let since = self.node.position(self.node.replica.view().index());
+            // A standby that is far behind would otherwise name an index whose replies have been dropped.
+            let since = self.node.position(self.node.replica.view().index().max(self.node.replica.committed_index()));
             RequestId { since, random: rand::random(), resent: false }
         };
         let (mut id, mut may_have_run) = (self.id.unwrap_or_else(fresh_id), false);
@@ -139,7 +141,9 @@ impl Job<'_> {
     }
 
     async fn commit(&self, id: RequestId) -> Result<Response> {
-        let (outcome, commit) = self.node.write(|txn| self.execute(txn, Some(id)))?;
+        // Made before the turn, since it hashes the whole body.
+        let ticket = self.ticket(id);
+        let (outcome, commit) = self.node.write(|txn| self.execute(txn, Some(ticket)))?;
         let index = self.node.replica.confirm(commit).await?;
         metrics::count(Served::Write);
         self.respond(outcome, index).await

@@ -88,14 +88,17 @@ fn normalise(path: &str, is_listing: bool) -> Result<Cow<'_, str>> {
     if path.starts_with('/') || path.contains("//") {
         path = path.split_inclusive('/').filter(|segment| *segment != "/").collect::<String>().into();
     }
-    // Built-in routes mean the same with a final slash, so policies must not see a difference either.
-    let is_builtin = path.starts_with("sys/") || path.starts_with("auth/token/");
     match (is_listing, path.ends_with('/')) {
         (true, false) => path.to_mut().push('/'),
-        (false, true) if is_builtin => _ = path.to_mut().pop(),
+        (false, true) if ignores_final_slash(&path) => _ = path.to_mut().pop(),
         _ => {}
     }
     Ok(path)
+}
+
+/// Built-in routes mean the same with a final slash, so policies must not see a difference either.
+pub(crate) fn ignores_final_slash(path: &str) -> bool {
+    path.starts_with("sys/") || path.starts_with("auth/token/")
 }
 
 /// Headers that a client relies on, and that must therefore not be passed over.

@@ -10,6 +10,7 @@ use super::document::{Entry, Rule};
 use super::pattern::Pattern;
 use super::store::{self, Policy};
 use super::{ROOT, canonical_path, parameters};
+use crate::pipeline::ignores_final_slash;
 use crate::backend::{Input, Page, Result};
 use crate::storage::Transaction;
 
@@ -93,7 +94,7 @@ impl Acl {
         let canonical = canonical_path(path);
         let spellings = [Some(path), canonical.as_deref()].into_iter().flatten();
         let matches =
-            spellings.filter_map(|path| if listing { self.folder_match(path) } else { self.best_match(path) });
+            spellings.filter_map(|path| if listing { self.folder_match(path) } else { self.leaf_match(path) });
         matches.max_by_key(|governing| governing.pattern)
     }
 
@@ -105,6 +106,15 @@ impl Acl {
                 Some(if competes && without.pattern > with_slash.pattern { without } else { with_slash })
             }
             (with_slash, without) => with_slash.or(without),
+        }
+    }
+
+    /// Requests lose the final slash of a built-in path, so a rule that spells one out must still be met.
+    fn leaf_match(&self, path: &str) -> Option<Governing<'_>> {
+        let spelt_out = ignores_final_slash(path).then(|| self.best_match(&format!("{path}/"))).flatten();
+        match spelt_out.filter(|governing| governing.pattern.literal().is_some()) {
+            Some(denial) if denial.denies() => Some(denial),
+            spelt_out => self.best_match(path).or(spelt_out),
         }
     }
 

@@ -38,6 +38,19 @@ fn assert_bodies(constraints: &[&str], accepted: &[&str], refused: &[&str]) {
 }
 
 #[test]
+fn a_rule_may_spell_a_built_in_path_with_its_final_slash() {
+    let acl = granting("sys/mounts/*=delete sys/mounts/prod/=deny sys/policy/a/=read");
+    assert!(!allows(&acl, Action::Delete, "sys/mounts/prod", "") && allows(&acl, Action::Delete, "sys/mounts/dev", ""));
+    assert!(allows(&acl, Action::Read, "sys/policy/a", ""));
+    assert!(allows(&granting("sys/*=read sys/mounts/*=deny sys/mounts/=list"), Action::Read, "sys/mounts", ""));
+}
+
+#[test]
+fn null_counts_as_the_value_that_it_resets_to() {
+    assert_bodies(&["denied_parameters = { a = [false], b = [true] }"], &[r#""b": null"#], &[r#""a": null"#]);
+}
+
+#[test]
 fn each_action_needs_its_own_capability() {
     use Action::*;
     let actions = [Create, Read, Update, Patch, Delete, List, Scan];

@@ -49,6 +49,8 @@ pub(super) fn permit<'c>(all: impl Iterator<Item = &'c Constraints> + Clone, inp
 }
 
 fn denies(denied: &ValuesByName, name: &str, value: Value<'_>) -> bool {
+    // In a patch, `null` resets a field, as `""` does.
+    let value = if value.is_null() { Value::Text("") } else { value };
     let covers = |expected: &Vec<Expected>| {
         let is_listed = |value: Value<'_>| expected.iter().any(|expected| expected.resembles(value));
         expected.is_empty() || is_listed(value) || any_element(value, is_listed)

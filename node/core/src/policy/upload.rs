@@ -10,7 +10,7 @@ const LOST_UNIT: char = '\u{fdfd}';
 
 /// Plain text is kept exactly as it came. Base64 is decoded, and UTF-16 becomes UTF-8.
 pub(super) fn decode(sent: String) -> Result<String, BadEncoding> {
-    match STANDARD.decode(&sent) {
+    match STANDARD.decode(sent.replace(['\r', '\n'], "")) {
         Ok(file) if file.contains(&0) => from_utf16(&file),
         Ok(file) => Ok(String::from_utf8_lossy(&file).into_owned()),
         Err(_) if sent.chars().take(4).any(|character| character == '\0') => from_misread_utf16(&sent),
@@ -42,6 +42,8 @@ mod tests {
         let saved_on_windows = format!("\u{feff}{}", POLICY.replace('\n', "\r\n"));
         assert_eq!(decode(saved_on_windows.clone()), Ok(saved_on_windows));
         assert_eq!(decode(STANDARD.encode(POLICY)).unwrap(), POLICY);
+        let encoded = STANDARD.encode(POLICY);
+        assert_eq!(decode(format!("{}\r\n{}\n", &encoded[..20], &encoded[20..])).unwrap(), POLICY);
     }
 
     #[test]

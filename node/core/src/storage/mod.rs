@@ -21,9 +21,9 @@ pub trait Record: Serialize + DeserializeOwned + Send + Sync + 'static {}
 impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Record for T {}
 
 pub(crate) fn encode(record: &impl Serialize) -> Result<Zeroizing<Vec<u8>>> {
-    let mut bytes = Zeroizing::new(Vec::with_capacity(512));
-    rmp_serde::encode::write_named(&mut *bytes, record).map_err(Error::internal)?;
-    Ok(bytes)
+    let mut bytes = crate::wiped::Wiped::default();
+    rmp_serde::encode::write_named(&mut bytes, record).map_err(Error::internal)?;
+    Ok(bytes.0)
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {

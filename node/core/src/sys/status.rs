@@ -61,6 +61,9 @@ pub(super) async fn health(Task { core, request }: Task, _: AnyInput) -> Result<
             };
             health.members = status.seats.iter().map(address).collect();
         }
+    } else {
+        // Lets a gateway keep one cluster's shares from another's sealed node.
+        health.cluster_id = core.stored_seal()?.map(|seal| seal.cluster_id).or_else(|| core.joiner.cluster_id());
     }
     Ok(Reply::bare(&health)?.status(state.status(query()).map_err(|cause| Error::Invalid(cause.to_string()))?))
 }

@@ -61,7 +61,7 @@ impl Replica {
         self.links.to(seat.id, &seat.member.cluster_addr, Lane::Control).call(request, patience).await.ok()
     }
 
-    async fn ask_leader(&self, admin: Admin) -> Result<()> {
+    pub(super) async fn ask_leader(&self, admin: Admin) -> Result<()> {
         if self.status.borrow().leading {
             return self.administer(admin).await;
         }

@@ -62,7 +62,6 @@ pub struct Replica {
     status: watch::Sender<Arc<Status>>,
     writer: Writer,
     read_index: ReadIndex,
-    /// The state has reached what was committed when this replica started.
     caught_up: AtomicBool,
     /// The node is about to stop, and stands for no election.
     retiring: AtomicBool,

@@ -45,6 +45,9 @@ impl Replica {
     pub(super) async fn monitor(self: Arc<Self>) {
         let why = tokio::select! {
             fatal = Monitor::new(&self).run() => {
+                if self.stop.is_cancelled() {
+                    return;
+                }
                 let cause = fatal.map_or_else(|fatal| fatal.to_string(), |never| match never {});
                 tracing::error!(cause, "storage has failed, so this node steps aside; mend the cause and restart it");
                 Condition::Failed(cause)

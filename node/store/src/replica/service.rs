@@ -15,7 +15,7 @@ use super::Replica;
 use crate::disk::{Image, Staged, blocking};
 use crate::error::{Error, Result};
 use crate::format::{NodeId, Types, Vote};
-use crate::rpc::{Append, AppendOutcome, Ballot, BallotOutcome, Conversation, Request, Response, Service};
+use crate::rpc::{Admin, Append, AppendOutcome, Ballot, BallotOutcome, Conversation, Request, Response, Service};
 
 struct Caller {
     replica: Arc<Replica>,
@@ -43,7 +43,7 @@ impl Service for Replica {
 
 impl Conversation for Caller {
     fn answer(&mut self, request: Request) -> BoxFuture<'static, Response> {
-        let (replica, staged) = (self.replica.clone(), self.staged.clone());
+        let (replica, staged, caller) = (self.replica.clone(), self.staged.clone(), self.id);
         let answer: BoxFuture<'static, Option<Response>> = match request {
             Request::Append(append) => Unanswered::new(replica, self.id).append(append).boxed(),
             Request::Vote(ballot) => async move { voted(replica.raft.vote(ballot.into()).await.ok()?) }.boxed(),
@@ -66,7 +66,9 @@ impl Conversation for Caller {
             Request::ReadIndex => async move { replica.read_index().await.ok().map(Response::ReadIndex) }.boxed(),
             Request::Admin(_) if replica.has_removed(self.id) => ready(Some(Response::Removed)).boxed(),
             Request::Admin(admin) => async move {
-                match replica.administer(admin).await {
+                // A node at a new address may not know the leader's either. What it says of itself goes one hop on.
+                let is_passed_on = matches!(admin, Admin::Announce { id, .. } if id == caller);
+                match if is_passed_on { replica.ask_leader(admin).await } else { replica.administer(admin).await } {
                     Ok(()) => Some(Response::Done),
                     Err(Error::Refused(cause)) => Some(Response::Refused(cause)),
                     Err(_) => None,

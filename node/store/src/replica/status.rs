@@ -89,9 +89,14 @@ impl Replica {
             Some(halted) => halted.clone(),
             None if !self.contact.quorum_is_within(limit) => Condition::CutOff,
             None if is_leader && self.writer.is_open() => Condition::Leading,
-            None if self.caught_up.load(Ordering::Relaxed) => Condition::Following,
+            None if self.has_caught_up() => Condition::Following,
             None => Condition::CatchingUp,
         }
+    }
+
+    /// Whether the state has reached what was committed when this replica started.
+    pub fn has_caught_up(&self) -> bool {
+        self.caught_up.load(Ordering::Relaxed)
     }
 
     /// For a caller that found no leader: returns when it is worth trying again.

@@ -152,7 +152,8 @@ impl Replica {
         };
         let Some(session) = commit.read_in_session else { return outcome };
         outcome.map_err(|_| Error::NoLeader)?;
-        self.wait_applied(self.read_index().await?).await;
+        let applied = self.wait_applied(self.read_index().await?);
+        self.stop.run_until_cancelled(applied).await.ok_or(Error::Stopped)?;
         let view = self.view();
         (view.progress.session.id == session).then(|| view.index()).ok_or(Error::NoLeader)
     }

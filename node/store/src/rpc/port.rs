@@ -1,5 +1,6 @@
 //! The answering end: the cluster port.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{mpsc, oneshot};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -19,8 +20,8 @@ use super::socket::{self, HANDSHAKE_TIME, NO_CALL};
 use super::{Request, Response};
 use crate::format::NodeId;
 
-/// Bounds what strangers can make a node hold.
-const MOST_HANDSHAKES: usize = 64;
+/// Bounds what strangers can make a node hold. The oldest gives way, so that idling cannot keep a real node out.
+const MOST_HANDSHAKES: usize = 256;
 /// On one connection. Beyond it, the caller waits.
 const MOST_CALLS: usize = 4096;
 
@@ -73,14 +74,19 @@ impl Port {
 }
 
 async fn accept(listener: TcpListener, serving: Arc<ArcSwapOption<Serving>>) {
-    let handshakes = Arc::new(Semaphore::new(MOST_HANDSHAKES));
+    let mut handshakes = VecDeque::new();
     loop {
         match listener.accept().await {
             Ok((socket, address)) => {
                 let Some(serving) = serving.load_full() else { continue };
-                let Ok(permit) = handshakes.clone().try_acquire_owned() else { continue };
+                let (place, displaced) = oneshot::channel();
+                handshakes.retain(|place: &oneshot::Sender<()>| !place.is_closed());
+                handshakes.push_back(place);
+                if handshakes.len() > MOST_HANDSHAKES {
+                    handshakes.pop_front();
+                }
                 tokio::spawn(async move {
-                    if let Some(Err(error)) = serving.stop.run_until_cancelled(serving.run(socket, permit)).await {
+                    if let Some(Err(error)) = serving.stop.run_until_cancelled(serving.run(socket, displaced)).await {
                         tracing::debug!(%address, %error, "a connection to the cluster port ended");
                     }
                 });
@@ -94,10 +100,12 @@ async fn accept(listener: TcpListener, serving: Arc<ArcSwapOption<Serving>>) {
 }
 
 impl Serving {
-    async fn run(&self, socket: TcpStream, handshaking: impl Send) -> io::Result<()> {
+    async fn run(&self, socket: TcpStream, displaced: oneshot::Receiver<()>) -> io::Result<()> {
         socket::configure(&socket)?;
-        let stream = tokio::time::timeout(HANDSHAKE_TIME, self.acceptor.accept(socket)).await??;
-        drop(handshaking);
+        let stream = tokio::select! {
+            stream = tokio::time::timeout(HANDSHAKE_TIME, self.acceptor.accept(socket)) => stream??,
+            _ = displaced => return Err(io::Error::other("too many handshakes are under way")),
+        };
         let (reader, mut writer) = tokio::io::split(stream);
         let mut frames = socket::frames(reader);
         let first = frames.next().await.ok_or(io::ErrorKind::UnexpectedEof)??;
