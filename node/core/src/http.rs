@@ -1,10 +1,14 @@
 //! A request and its response as HTTP carries them, free of any HTTP library.
 
+use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use strongroom_common::headers::Unavailable;
+use tokio::sync::mpsc;
 use zeroize::Zeroizing;
 
 /// This is also what a standby sends to the leader, so fields are only ever added, each with a default.
@@ -21,6 +25,32 @@ pub struct Request {
     /// After `x_forwarded_for_*` has been applied.
     pub client_addr: Option<IpAddr>,
     pub headers: Headers,
+    /// In place of `body`, for a request that [`is_upload`].
+    #[serde(skip)]
+    pub upload: Stream,
+}
+
+/// A body of any size, piece by piece. An error means that it was cut short. Clones share it, and one can take it.
+#[derive(Clone, Default)]
+pub struct Stream(Option<Arc<Mutex<Option<Pieces>>>>);
+
+pub type Pieces = mpsc::Receiver<io::Result<Bytes>>;
+
+impl Stream {
+    pub fn new(pieces: Pieces) -> Self {
+        Self(Some(Arc::new(Mutex::new(Some(pieces)))))
+    }
+
+    pub fn take(&self) -> Option<Pieces> {
+        self.0.as_ref()?.lock().take()
+    }
+}
+
+/// Whether the request's body is a snapshot, which is outside the limits on size and time. Nothing of it is read
+/// before the caller has been authorised.
+pub fn is_upload(method: Method, path: &str) -> bool {
+    let routes = ["/v1/sys/storage/raft/snapshot", "/v1/sys/storage/raft/snapshot-force"];
+    matches!(method, Method::Post | Method::Put) && routes.contains(&path.trim_end_matches('/'))
 }
 
 /// The headers that a node acts on, each as sent.
@@ -93,6 +123,9 @@ pub struct Response {
     pub location: Option<String>,
     /// For `X-Strongroom-Unavailable`, which goes with `Retry-After`.
     pub unavailable: Option<Unavailable>,
+    /// In place of `body`, for a snapshot.
+    #[serde(skip)]
+    pub download: Stream,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -100,12 +133,14 @@ pub enum ContentType {
     #[default]
     Json,
     Prometheus,
+    Gzip,
 }
 
 impl ContentType {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Json => "application/json",
+            Self::Gzip => "application/gzip",
             Self::Prometheus => "text/plain; version=0.0.4",
         }
     }

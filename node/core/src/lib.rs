@@ -1,6 +1,7 @@
 //! A node without its listeners: the barrier and its seal, tokens, policies, mounts, and the pipeline that takes a
 //! request through them.
 
+mod autopilot;
 pub mod backend;
 mod barrier;
 mod cluster;
@@ -13,7 +14,9 @@ mod node;
 mod pipeline;
 mod policy;
 mod random;
+mod recovery;
 mod seal;
+mod snapshot;
 mod storage;
 mod sweeper;
 mod sys;
@@ -23,3 +26,4 @@ mod unsealed;
 mod wiped;
 
 pub use node::{Core, StartError};
+pub use recovery::recover;

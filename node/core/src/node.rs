@@ -16,7 +16,7 @@ use crate::mount::Backends;
 use crate::seal::Shares;
 use crate::unsealed::{Settings, Unsealed};
 
-const NAME_RECORD: &str = "name";
+pub(crate) const NAME_RECORD: &str = "name";
 
 pub struct Core {
     pub(crate) store: Arc<Store>,
@@ -35,7 +35,6 @@ pub struct Core {
 }
 
 pub(crate) struct StorageSettings {
-    pub is_raft: bool,
     pub cache_bytes: usize,
     pub performance_multiplier: u32,
     pub snapshot_threshold: u64,
@@ -52,6 +51,8 @@ pub enum StartError {
     OtherNode { configured: String, stored: String },
     #[error("{0}")]
     Unreadable(String),
+    #[error("cannot recover: {0}")]
+    Recovery(String),
 }
 
 impl Core {
@@ -61,6 +62,9 @@ impl Core {
             StorageConfig::InMemory => (Store::in_memory()?, None),
             StorageConfig::Raft(raft) => (Store::open(&raft.path, config.cluster_listeners)?, Some(raft)),
         };
+        if let Some(raft) = &raft {
+            crate::recovery::apply_peers_file(&store, &raft.path)?;
+        }
         let cluster_addr = config.cluster_addr.split_once("://").map_or(&*config.cluster_addr, |(_, rest)| rest);
         let tuned = |read: fn(&RaftConfig) -> u64, default| raft.as_ref().map_or(default, read);
         let core = Arc::new(Self {
@@ -75,10 +79,10 @@ impl Core {
                 default_lease_ttl: config.default_lease_ttl,
                 max_lease_ttl: config.max_lease_ttl,
                 max_json_depth: config.max_json_depth,
+                data_folder: raft.as_ref().map(|raft| raft.path.as_path().into()),
                 consistency: config.consistency,
             },
             storage: StorageSettings {
-                is_raft: raft.is_some(),
                 cache_bytes: config.cache_bytes,
                 performance_multiplier: raft.as_ref().map_or(1, |raft| raft.performance_multiplier),
                 snapshot_threshold: tuned(|raft| raft.snapshot_threshold, DEFAULT_SNAPSHOT_THRESHOLD),

@@ -18,7 +18,7 @@ pub(crate) async fn run(node: Arc<Unsealed>) {
     let mut forgetting = Forgetting::default();
     loop {
         tokio::time::sleep(EVERY).await;
-        let horizon = forgetting.advance(Instant::now(), node.position(node.replica.view().index()));
+        let horizon = forgetting.advance(Instant::now(), node.applied());
         if node.replica.condition() == Condition::Leading {
             if let Some(horizon) = horizon {
                 sweep(&node, |txn| Forgetting::forget_before(txn, horizon)).await;
@@ -32,7 +32,7 @@ pub(crate) async fn run(node: Arc<Unsealed>) {
 async fn sweep(node: &Unsealed, step: impl Fn(&mut Transaction<'_>) -> Result<()>) -> bool {
     let attempt = async {
         // Looking for work first, outside the writers' turn, keeps an idle sweep out of their way.
-        let probe = step(&mut node.read(&node.replica.view()));
+        let probe = step(&mut node.read(&*node.view()?));
         if probe != Err(Error::NeedsLeader) {
             return probe.map(|()| false);
         }

@@ -35,6 +35,23 @@ pub(crate) enum Command {
     OpenSession,
     /// Its transactions read what the session's earlier batches wrote, so it takes effect only straight after them.
     Batch { session: Session, changes: Bytes },
+    /// Entries may have been lost with a quorum, so indexes that were given out before no longer count.
+    NewEpoch,
+    /// One step in replacing the whole state. Any step may be repeated.
+    Restore { id: u64, step: RestoreStep },
+}
+
+/// Keys and their values.
+pub type Records = Vec<(Bytes, Bytes)>;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum RestoreStep {
+    /// Ends any other restore.
+    Begin,
+    Chunk { number: u64, records: Records },
+    /// The new epoch comes after this one as well as after the cluster's own.
+    Commit { chunks: u64, after_epoch: u32 },
+    Abort,
 }
 
 /// A point in one unbroken run of batches from one leader.
@@ -58,9 +75,9 @@ pub(crate) struct LogId {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Vote {
-    term: u64,
-    candidate: NodeId,
-    committed: bool,
+    pub term: u64,
+    pub candidate: NodeId,
+    pub committed: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -78,12 +95,12 @@ pub(crate) struct StoredRoster {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Entry {
-    id: LogId,
-    payload: Payload,
+    pub id: LogId,
+    pub payload: Payload,
 }
 
 #[derive(Serialize, Deserialize)]
-enum Payload {
+pub(crate) enum Payload {
     Blank,
     Command(Command),
     Roster(Roster),
@@ -100,6 +117,8 @@ impl fmt::Display for Command {
         match self {
             Self::OpenSession => f.write_str("open a session"),
             Self::Batch { session, changes } => write!(f, "{} bytes in {session:?}", changes.len()),
+            Self::NewEpoch => f.write_str("begin an epoch"),
+            Self::Restore { id, .. } => write!(f, "a step of restore {id}"),
         }
     }
 }

@@ -62,6 +62,11 @@ impl Store {
         self.log.set_node_record(key, value)
     }
 
+    /// The sizes of the log and of the state.
+    pub fn bytes(&self) -> (u64, u64) {
+        (self.log.bytes(), self.state.bytes())
+    }
+
     /// Replaces everything, in one step, with a cluster of one that holds `changes`. No replica may be running.
     pub fn found_cluster(&self, founder: Member, changes: &Changes) -> Result<()> {
         let (id, staged) = (rand::random(), self.state.stage()?);

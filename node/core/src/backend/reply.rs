@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::{Error, Result};
-use crate::http::{ContentType, Response};
+use crate::http::{ContentType, Response, Stream};
 use crate::wiped::Wiped;
 
 /// Stored for a short while as a write's recorded reply, so fields are only ever added, each with a default.
@@ -26,6 +26,8 @@ pub struct Reply {
     warnings: Vec<String>,
     lease_seconds: u64,
     pub(crate) mount_type: String,
+    #[serde(skip)]
+    download: Stream,
 }
 
 /// The envelope's `request_id`.
@@ -100,6 +102,10 @@ impl Reply {
         Self { body, ..Self::default() }
     }
 
+    pub(crate) fn download(content_type: ContentType, download: Stream) -> Self {
+        Self { download, ..Self::with_body(Body::Bare(content_type, Bytes::new())) }
+    }
+
     pub(crate) fn refusal(error: &Error) -> Self {
         let Response { status, body, .. } = Response::error(error.status(), &error.to_string());
         Self::with_body(Body::Bare(ContentType::Json, body)).status(status)
@@ -143,7 +149,7 @@ impl Reply {
                 let body = [&body[..body.len() - 1], br#","warnings":"#, &to_json(&self.warnings)?, b"}"].concat();
                 Ok(Response { status, body: Bytes::from_owner(Zeroizing::new(body)), ..Response::default() })
             }
-            Body::Bare(content_type, body) => Ok(Response { status, content_type, body, ..Response::default() }),
+            Body::Bare(content_type, body) => Ok(Response { status, content_type, body, download: self.download, ..Response::default() }),
             Body::Empty if self.auth.is_none() && self.warnings.is_empty() => {
                 Ok(Response { status: self.status.unwrap_or(204), ..Response::default() })
             }

@@ -64,8 +64,16 @@ pub(crate) enum Access {
 pub(crate) enum Placement {
     /// Never forwarded; if also public, answered while sealed.
     ThisNode,
+    /// Never forwarded, since it streams.
+    ThisFreshNode,
     AnyFreshNode,
     Leader,
+}
+
+impl Placement {
+    pub fn stays_here(self) -> bool {
+        matches!(self, Self::ThisNode | Self::ThisFreshNode)
+    }
 }
 
 /// A route that matched, narrowed to one operation.

@@ -66,14 +66,14 @@ pub(super) fn welcome_for(id: NodeId) -> String {
 }
 
 pub(crate) async fn challenge(task: Task, _: NoInput) -> Result<Reply> {
-    task.core.must_use_raft()?;
+    task.core.settings.raft_folder()?;
     let seal = &task.core.unsealed()?.seal;
     let challenge = STANDARD.encode(&seal.join_key);
     Reply::bare(&Challenge { cluster_id: seal.cluster_id.clone(), seal_config: seal.config, challenge })
 }
 
 pub(crate) async fn answer(task: Task, envelope: Envelope) -> Result<Reply> {
-    task.core.must_use_raft()?;
+    task.core.settings.raft_folder()?;
     let node = task.core.unsealed()?;
     let key = &node.cluster.join_key;
     let Application { id, member } = envelope.open(key, APPLICATION).ok_or(Error::PermissionDenied)?;

@@ -50,14 +50,10 @@ impl Joiner {
 }
 
 impl Core {
-    pub(crate) fn must_use_raft(&self) -> Result<()> {
-        if self.storage.is_raft { Ok(()) } else { Err(Error::invalid("raft storage is not in use")) }
-    }
-
     /// Runs until the node has a cluster's data on disk.
     pub(crate) async fn retry_join(self: Arc<Self>) {
         let mut last_failure = None;
-        while self.storage.is_raft && matches!(self.stored_seal(), Ok(None)) {
+        while self.settings.uses_raft() && matches!(self.stored_seal(), Ok(None)) {
             let targets = self.joiner.0.lock().retried.clone();
             if !targets.is_empty() && matches!(self.seal_config(), Ok(None)) {
                 match find(&targets).await {
@@ -75,7 +71,7 @@ impl Core {
 
     /// With `retry`, a cluster that does not answer now is looked for in the background.
     pub(crate) async fn join(&self, target: JoinTarget, retry: bool, non_voter: bool) -> Result<()> {
-        self.must_use_raft()?;
+        self.settings.raft_folder()?;
         // Anyone may ask, so a node that has a cluster calls no one.
         if self.stored_seal()?.is_some() {
             let is_target = |member: &Member| member.api_addr.trim_end_matches('/') == target.api_addr.trim_end_matches('/');

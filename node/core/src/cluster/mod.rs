@@ -22,8 +22,6 @@ use crate::error::{Error, Result};
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Cluster {
     pub name: String,
-    /// Indexes never go backwards within one.
-    pub epoch: u32,
     /// Whoever has it has opened the seal.
     pub join_key: Key,
     #[serde(with = "serde_bytes")]
@@ -36,7 +34,6 @@ impl Cluster {
         let ca_key = Zeroizing::new(KeyPair::generate().map_err(Error::internal)?);
         Ok(Self {
             name: name.unwrap_or_else(|| format!("vault-cluster-{}", crate::random::suffix())),
-            epoch: 0,
             join_key: Key::generate()?,
             ca_certificate: ca_params().self_signed(&*ca_key).map_err(Error::internal)?.der().to_vec(),
             ca_key: ca_key.serialize_pem().into(),

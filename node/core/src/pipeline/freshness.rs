@@ -8,6 +8,8 @@ use tokio::time::timeout;
 use super::Job;
 use super::hold::{Hold, while_in_touch};
 use crate::error::{Error, Result};
+use crate::metrics::{self, Served, Wait};
+use crate::unsealed::position_of;
 
 /// How long a node waits for an index that it knows it needs.
 const CATCH_UP_TIME: Duration = Duration::from_secs(1);
@@ -25,10 +27,14 @@ impl Job<'_> {
         if self.reach(wanted.max(of_token)).await {
             return Ok(true);
         }
-        let token_is_new = of_token > self.applied();
+        let token_is_new = of_token > self.node.applied();
         let by_token = token_is_new && self.node.settings.consistency.allow_forwarding_via_token;
         let forwards = (by_token || self.request.headers.forwards_if_inconsistent()) && !self.is_leader();
-        if forwards { Ok(false) } else { Err(Error::Stale) }
+        if !forwards {
+            metrics::count(Served::Stale);
+            return Err(Error::Stale);
+        }
+        Ok(false)
     }
 
     /// An operator must be able to seal a node, and to read its metrics, when there is no quorum to ask.
@@ -50,8 +56,10 @@ impl Job<'_> {
     }
 
     async fn leaders_position(&self, hold: &mut Hold<'_>) -> Result<Position> {
+        let _timer = metrics::time_wait(Wait::Leader);
         loop {
             match while_in_touch(self.node, self.node.replica.read_index()).await {
+                // An index of the same log is reached in whatever epoch this node is in by then.
                 Some(Ok(index)) => return Ok(self.node.position(index)),
                 _ => hold.pause().await?,
             }
@@ -59,14 +67,10 @@ impl Job<'_> {
     }
 
     async fn reach(&self, wanted: Position) -> bool {
-        if wanted > self.applied() {
-            drop(timeout(CATCH_UP_TIME, self.node.replica.wait_applied(wanted.index)).await);
-            return wanted <= self.applied();
+        if wanted <= self.node.applied() {
+            return true;
         }
-        true
-    }
-
-    fn applied(&self) -> Position {
-        self.node.position(self.node.replica.view().index())
+        let _timer = metrics::time_wait(Wait::Index);
+        timeout(CATCH_UP_TIME, self.node.replica.wait_until(|view| wanted <= position_of(view))).await.is_ok()
     }
 }

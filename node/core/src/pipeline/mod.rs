@@ -55,7 +55,7 @@ impl Core {
         if let Some(Endpoint { handler: Handler::Task(start), .. }) = self.open_endpoint(request, &target) {
             let task = start(Task { core: self.clone(), request: request.clone() }, &input)?;
             let mut response = execute::run_task(task).await?.render()?;
-            response.index = self.unsealed.load().as_ref().map(|node| node.index_header(node.replica.view().index()));
+            response.index = self.unsealed.load().as_ref().map(|node| node.index_header(node.applied()));
             return Ok(response);
         }
         target::refuse_unsupported(request, &self.settings.consistency)?;
@@ -93,12 +93,14 @@ impl Job<'_> {
         let is_sent_on = self.request.headers.forward.is_some() && !self.is_leader();
         if placement == Placement::ThisNode {
             self.wait_fresh_if_possible(&mut hold).await?;
+        } else if placement == Placement::ThisFreshNode {
+            self.wait_fresh(&mut hold).await?.then_some(()).ok_or(Error::Stale)?;
         } else if placement == Placement::Leader || is_sent_on || !self.wait_fresh(&mut hold).await? {
             return self.run_on_leader(hold).await;
         }
-        let view = self.node.replica.view();
+        let view = self.node.view()?;
         match self.execute(&mut self.node.read(&view), self.id.filter(|id| id.resent).map(|id| self.ticket(id))) {
-            Err(Error::NeedsLeader) if placement == Placement::ThisNode && !self.is_leader() => {
+            Err(Error::NeedsLeader) if placement.stays_here() && !self.is_leader() => {
                 Err(Error::invalid("on a standby, this route cannot be used with a token whose uses are limited"))
             }
             Err(Error::NeedsLeader) => self.run_on_leader(hold).await,
@@ -168,7 +170,7 @@ impl Job<'_> {
             }
             reply.render()
         });
-        Ok(Response { index: Some(self.node.index_header(index)), ..rendered.unwrap_or_else(Response::from) })
+        Ok(Response { index: Some(self.node.index_header(self.node.position(index))), ..rendered.unwrap_or_else(Response::from) })
     }
 
     fn is_leader(&self) -> bool {

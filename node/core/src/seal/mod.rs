@@ -21,7 +21,7 @@ use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::storage::{Cache, Transaction, decode, encode, keys};
 use crate::unsealed::Unsealed;
-use crate::{Core, mount, policy, sweeper, token};
+use crate::{Core, autopilot, mount, policy, snapshot, sweeper, token};
 
 pub(crate) struct Initialised {
     pub shares: Vec<Share>,
@@ -113,11 +113,15 @@ impl Core {
             observer: cache.clone(),
             on_forward: Box::new(move |message| crate::pipeline::answer_forwarded(core.clone(), message).boxed()),
         };
+        let epoch = self.store.view().epoch().into();
         let replica = Replica::start(&self.store, config).await?;
-        let (settings, sealing, last_header) = (self.settings, CancellationToken::new(), Default::default());
-        let node = Arc::new(Unsealed { settings, seal, cluster, barrier, cache, replica, sealing, last_header });
+        let (settings, sealing, last_header) = (self.settings.clone(), CancellationToken::new(), Default::default());
+        let node = Arc::new(Unsealed { settings, seal, cluster, barrier, cache, replica, sealing, last_header, epoch, health_of_peers: Default::default() });
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(sweeper::run(node.clone())));
+        tokio::spawn(node.sealing.clone().run_until_cancelled_owned(autopilot::run(node.clone())));
+        tokio::spawn(node.sealing.clone().run_until_cancelled_owned(snapshot::run_schedules(node.clone())));
         self.unsealed.store(Some(node.clone()));
+        tokio::spawn(self.clone().seal_when_keys_change(node.clone()));
         if self.draining.load(Ordering::Relaxed) {
             node.replica.retire();
         }
@@ -132,10 +136,26 @@ impl Core {
         let Some(node) = self.unsealed.swap(None) else { return };
         node.sealing.cancel();
         node.replica.retire();
-        node.replica.hand_over().await;
+        match node.view() {
+            Ok(_) => _ = node.replica.hand_over().await,
+            // Once unsealed again it will have other credentials, so the others must learn of the restore now.
+            Err(_) => node.replica.outlast_followers().await,
+        }
         node.replica.shutdown().await;
         node.cache.close();
         tracing::info!("the node is sealed");
+    }
+
+    async fn seal_when_keys_change(self: Arc<Self>, node: Arc<Unsealed>) {
+        let keys_change = async {
+            while let Ok(epoch) = node.view().map(|view| view.epoch()) {
+                node.replica.wait_until(|view| view.epoch() != epoch).await;
+            }
+        };
+        if node.sealing.run_until_cancelled(keys_change).await.is_some() {
+            tracing::warn!("another cluster's snapshot was restored; unseal this node with that cluster's shares");
+            self.seal().await;
+        }
     }
 }
 

@@ -11,13 +11,13 @@ const FORMAT: u32 = 1;
 const ROOT_KEY: &str = "root key";
 const KEYRING: &str = "keyring";
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SealConfig {
     pub shares: u8,
     pub threshold: u8,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SealRecord {
     format: u32,
     pub cluster_id: String,

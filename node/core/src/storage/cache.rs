@@ -30,6 +30,7 @@ struct Shard {
     bytes: usize,
     /// What was read in an older view may be out of date already, and is not admitted.
     last_change: u64,
+    lookups: [u64; 2],
 }
 
 struct Entry {
@@ -42,14 +43,16 @@ impl Cache {
     pub fn new(bytes: usize) -> Self {
         let shard = |_| {
             let entries = LruCache::with_hasher(usize::MAX, RandomState::default());
-            Mutex::new(Shard { entries, bytes: 0, last_change: 0 })
+            Mutex::new(Shard { entries, bytes: 0, last_change: 0, lookups: [0; 2] })
         };
         Self { shards: std::array::from_fn(shard), bytes_per_shard: bytes / SHARDS, hasher: RandomState::default() }
     }
 
     pub(super) fn get(&self, key: &str, view_index: u64) -> Option<Cached> {
         let mut shard = self.shard(key).lock();
-        shard.entries.get(key).filter(|entry| entry.read_at <= view_index).map(|entry| entry.value.clone())
+        let hit = shard.entries.get(key).filter(|entry| entry.read_at <= view_index).map(|entry| entry.value.clone());
+        shard.lookups[usize::from(hit.is_none())] += 1;
+        hit
     }
 
     pub(super) fn insert(&self, key: &str, value: Cached, encoded_bytes: usize, read_at: u64) {
@@ -65,6 +68,16 @@ impl Cache {
         {
             shard.bytes -= oldest.bytes;
         }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.shards.iter().map(|shard| shard.lock().bytes).sum()
+    }
+
+    /// Hits and misses. They are counted under the shards' locks, which a look-up takes anyway.
+    pub fn lookups(&self) -> [u64; 2] {
+        let of = |outcome: usize| self.shards.iter().map(|shard| shard.lock().lookups[outcome]).sum();
+        [of(0), of(1)]
     }
 
     /// Empties it for good.

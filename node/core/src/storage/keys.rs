@@ -21,6 +21,9 @@ pub(crate) const DEPARTED: &str = "local/token/departed/";
 pub(crate) const TOKEN_EXPIRY: &str = "local/token/expiry/";
 pub(crate) const REPLIES: &str = "local/reply/";
 pub(crate) const REPLY_HORIZON: &str = "local/reply-horizon";
+pub(crate) const AUTOPILOT: &str = "local/autopilot";
+pub(crate) const SCHEDULES: &str = "local/snapshot/schedule/";
+pub(crate) const SCHEDULE_RUNS: &str = "local/snapshot/run/";
 pub(crate) const MOVES: &str = "local/move/";
 
 #[derive(Clone, Copy)]

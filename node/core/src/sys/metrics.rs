@@ -4,12 +4,9 @@ use std::collections::BTreeMap;
 
 use prometheus::proto::{Metric, MetricFamily, MetricType};
 use serde::{Deserialize, Serialize};
-use strongroom_common::health::State;
 
-use crate::Core;
 use crate::backend::{Body, Error, Reply, Result, Task, Time};
 use crate::http::ContentType;
-use crate::metrics::gauge;
 
 #[derive(Deserialize)]
 pub(super) struct Format {
@@ -39,8 +36,7 @@ struct Series<'m> {
 }
 
 pub(super) async fn read(Task { core, request }: Task, Format { format }: Format) -> Result<Reply> {
-    let mut families = prometheus::gather();
-    families.extend(state_gauges(&core)?);
+    let families = crate::metrics::gather(&core)?;
     match format.as_deref().unwrap_or(if request.headers.accepts_prometheus { "prometheus" } else { "" }) {
         "prometheus" => {
             let text = prometheus::TextEncoder::new().encode_to_string(&families).map_err(Error::internal)?;
@@ -49,37 +45,6 @@ pub(super) async fn read(Task { core, request }: Task, Format { format }: Format
         "" => Reply::bare(&summarise(&families)),
         _ => Err(Error::invalid("format must be \"prometheus\", or absent for JSON")),
     }
-}
-
-fn state_gauges(core: &Core) -> Result<Vec<MetricFamily>> {
-    let node = core.unsealed.load_full();
-    let (state, _) = super::status::state(core, node.as_deref())?;
-    let cluster = ("cluster", node.as_ref().map_or("", |node| &node.cluster.name));
-    let flag = |name, help, is_set: bool| gauge(name, help, &[cluster], is_set.into());
-    let mut families = vec![
-        flag("vault_core_unsealed", "Whether this node is unsealed.", node.is_some()),
-        flag("vault_core_active", "Whether this node leads.", state == State::Active),
-        flag(
-            "vault_core_performance_standby",
-            "Whether this node is a standby that serves reads.",
-            state == State::Standby,
-        ),
-    ];
-    if let Some(replica) = node.as_ref().map(|node| &node.replica) {
-        let (status, peer) = (replica.status(), [cluster, ("peer_id", &core.member.name)]);
-        families.extend([
-            gauge("vault_raft_peers", "Members of the cluster.", &[], status.seats.len() as u64),
-            gauge("vault_raft_storage_stats_term", "The Raft term.", &peer, status.term),
-            gauge(
-                "vault_raft_storage_stats_commit_index",
-                "The last committed entry.",
-                &peer,
-                replica.committed_index(),
-            ),
-            gauge("vault_raft_storage_stats_applied_index", "The last applied entry.", &peer, replica.view().index()),
-        ]);
-    }
-    Ok(families.into_iter().flatten().collect())
 }
 
 fn summarise(families: &[MetricFamily]) -> Summary<'_> {

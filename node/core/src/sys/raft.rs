@@ -74,7 +74,7 @@ pub(super) async fn configuration(task: Task, _: NoInput) -> Result<Reply> {
         voter: bool,
         protocol_version: &'s str,
     }
-    task.core.must_use_raft()?;
+    task.core.settings.raft_folder()?;
     let replica = &task.core.unsealed()?.replica;
     let (index, seats) = replica.settled_seats()?;
     let servers = seats.iter().map(|seat| Server {
@@ -90,8 +90,14 @@ pub(super) async fn configuration(task: Task, _: NoInput) -> Result<Reply> {
 }
 
 pub(super) async fn remove_peer(task: Task, peer: Peer) -> Result<Reply> {
-    task.core.must_use_raft()?;
+    task.core.settings.raft_folder()?;
     task.core.unsealed()?.replica.remove(&peer.server_id).await?;
+    Ok(Reply::empty())
+}
+
+pub(super) async fn set_vote(task: Task, peer: Peer, votes: bool) -> Result<Reply> {
+    task.core.settings.raft_folder()?;
+    task.core.unsealed()?.replica.set_vote(&peer.server_id, votes).await?;
     Ok(Reply::empty())
 }
 

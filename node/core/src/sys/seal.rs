@@ -115,7 +115,7 @@ pub(super) async fn status(Task { core, .. }: Task, _: NoInput) -> Result<Reply>
         build_date: "",
         migration: false,
         recovery_seal: false,
-        storage_type: if core.storage.is_raft { "raft" } else { "inmem" },
+        storage_type: if core.settings.uses_raft() { "raft" } else { "inmem" },
         cluster_name: node.as_ref().map(|node| &*node.cluster.name),
         cluster_id: node.as_ref().map(|node| &*node.seal.cluster_id),
     })

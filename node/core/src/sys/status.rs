@@ -10,7 +10,7 @@ use crate::Core;
 use crate::backend::{AnyInput, Error, NoInput, Reply, Result, Task, Time};
 use crate::unsealed::Unsealed;
 
-pub(super) fn state(core: &Core, node: Option<&Unsealed>) -> Result<(State, Option<String>)> {
+pub(crate) fn state(core: &Core, node: Option<&Unsealed>) -> Result<(State, Option<String>)> {
     let state = match node.map(|node| node.replica.condition()) {
         Some(Condition::Failed(cause)) => return Ok((State::Failed, Some(format!("storage has failed: {cause}")))),
         Some(Condition::Removed) => State::Removed,
@@ -53,7 +53,7 @@ pub(super) async fn health(Task { core, request }: Task, _: AnyInput) -> Result<
         (health.cluster_name, health.cluster_id) =
             (Some(node.cluster.name.clone()), Some(node.seal.cluster_id.clone()));
         (health.term, health.index_epoch, health.applied_index) =
-            (status.term, node.cluster.epoch, node.replica.view().index());
+            (status.term, node.applied().epoch, node.replica.view().index());
         if query().any(|(name, _)| name == MEMBERS_QUERY) {
             let address = |Seat { member, .. }: &Seat| MemberAddress {
                 node_id: member.name.clone(),
@@ -84,7 +84,7 @@ pub(super) async fn leader(Task { core, .. }: Task, _: NoInput) -> Result<Reply>
         raft_committed_index: u64,
         raft_applied_index: u64,
     }
-    if !core.storage.is_raft {
+    if !core.settings.uses_raft() {
         return Reply::bare(&Leader::default());
     }
     let replica = &core.unsealed()?.replica;

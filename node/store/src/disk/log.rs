@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 
 use super::Folder;
 use crate::error::{Error, Result};
-use crate::format::{Entry, LogId, NodeId, Types, Vote, decode, encode};
+use crate::format::{Entry, LogId, NodeId, Payload, Roster, Types, Vote, decode, encode};
 
 const ENTRY: u8 = b'e';
 const AFTER_ENTRIES: [u8; 1] = [ENTRY + 1];
@@ -53,8 +53,10 @@ impl Log {
             let mut outcome = Ok(());
             while let Ok(first) = requests.recv() {
                 let waiting: Vec<_> = [first].into_iter().chain(requests.try_iter()).collect();
+                let start = std::time::Instant::now();
                 // After one failure the kernel may have dropped the pages, so no later success means anything.
                 outcome = outcome.and_then(|()| Ok(synced.upgrade().ok_or(Error::Stopped)?.flush_wal(has_disk)?));
+                crate::metrics::synced(start.elapsed());
                 waiting.into_iter().for_each(|report| report(outcome.clone()));
             }
         })?;
@@ -105,6 +107,55 @@ impl Log {
     /// Since the process started.
     pub fn bytes_appended(&self) -> u64 {
         self.0.bytes_appended.load(Ordering::Relaxed)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        super::bytes_in(&self.0.db)
+    }
+
+    /// Gives back the space of purged entries.
+    pub fn compact(&self) {
+        super::compact(&self.0.db);
+    }
+
+    /// The ID of the last entry, or of the last that was purged.
+    pub fn last_id(&self) -> Result<Option<LogId>> {
+        Ok(self.last_entry()?.map(|entry| entry.log_id.into()).or(self.get(PURGED)?))
+    }
+
+    /// The newest roster among the entries from `from` on.
+    pub fn last_roster(&self, from: u64) -> Result<Option<Roster>> {
+        let mut stored = self.entries(from, u64::MAX);
+        stored.seek_to_last();
+        while let Some(entry) = decode::<Entry>(stored.value())? {
+            if let Payload::Roster(roster) = entry.payload {
+                return Ok(Some(roster));
+            }
+            stored.prev();
+        }
+        stored.status()?;
+        Ok(None)
+    }
+
+    /// Appends entries that no leader made, and raises the vote to match, in one step. With `after_state`, the log
+    /// ends before the state does, and is replaced.
+    pub fn append_offline(&self, entries: &[Entry], after_state: Option<LogId>) -> Result<()> {
+        let (mut batch, mut vote) = (WriteBatch::default(), self.0.vote.lock());
+        if let Some(applied) = after_state {
+            batch.delete_range([ENTRY], AFTER_ENTRIES);
+            batch.put(PURGED, encode(&applied)?);
+        }
+        for entry in entries {
+            batch.put(entry_key(entry.id.index), encode(entry)?);
+            if vote.is_none_or(|vote| vote.term <= entry.id.term) {
+                *vote = Some(Vote { term: entry.id.term + 1, candidate: 0, committed: false });
+            }
+        }
+        if let Some(vote) = *vote {
+            batch.put(VOTE, encode(&vote)?);
+        }
+        self.0.db.write(batch)?;
+        Ok(self.0.db.flush_wal(self.0.has_disk)?)
     }
 
     fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
@@ -217,8 +268,7 @@ impl RaftLogStorage<Types> for Log {
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let last_purged_log_id = self.get::<LogId>(PURGED)?.map(Into::into);
-        let last_log_id = self.last_entry()?.map(|entry| entry.log_id).or(last_purged_log_id);
-        Ok(LogState { last_purged_log_id, last_log_id })
+        Ok(LogState { last_purged_log_id, last_log_id: self.last_id()?.map(Into::into) })
     }
 
     async fn get_log_reader(&mut self) -> Self {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures_util::{Stream, StreamExt};
 use openraft::alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
@@ -10,8 +11,9 @@ use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot};
 use rocksdb::WriteBatch;
 use tokio::sync::OwnedMutexGuard;
 
+use super::restore::Restored;
 use super::state::add_change;
-use super::view::{PROGRESS, ROSTER, removed_key};
+use super::view::{PROGRESS, Progress, ROSTER, removed_key};
 use super::{Staged, State, View, blocking};
 use crate::changes::{self, Change};
 use crate::error::Result;
@@ -30,8 +32,8 @@ pub trait Observer: Send + Sync {
 
 #[derive(Clone)]
 pub(crate) struct Machine {
-    state: Arc<State>,
-    observer: Arc<dyn Observer>,
+    pub(super) state: Arc<State>,
+    pub(super) observer: Arc<dyn Observer>,
     _writing: Arc<OwnedMutexGuard<()>>,
 }
 
@@ -67,11 +69,22 @@ impl Machine {
                 for change in changes::decode(&changes) {
                     let change = change?;
                     applied.needs_flush |= matches!(change, Change::Put { key, .. } | Change::Delete { key } if key.starts_with(DURABLE_PREFIX));
+                    if matches!(change, Change::Delete { .. } | Change::DeleteRange { .. }) {
+                        self.state.has_deletions.store(true, Ordering::Relaxed);
+                    }
                     self.observer.changing(index, change);
                     add_change(&mut batch, change, index);
                 }
             }
             EntryPayload::Normal(Command::Batch { .. }) => applied.accepted = false,
+            EntryPayload::Normal(Command::NewEpoch) => progress.epoch += 1,
+            EntryPayload::Normal(Command::Restore { id, step }) => {
+                let progress = Progress { applied: Some(entry.log_id.into()), ..progress };
+                match self.restore(&view, progress, id, step, &mut batch)? {
+                    Restored::Step(accepted) => applied.accepted = accepted,
+                    Restored::Whole => return Ok(applied),
+                }
+            }
             EntryPayload::Membership(membership) => {
                 let before = view.meta()?.last_membership;
                 for (id, _) in before.nodes().filter(|(id, _)| membership.get_node(id).is_none()) {
@@ -97,11 +110,7 @@ impl Machine {
             Image::Received(staged) => staged,
             Image::Live(view) => {
                 let staged = self.state.stage()?;
-                let mut chunk = view.chunk_after(None)?;
-                while let Some((last, _)) = chunk.last() {
-                    staged.put_all(&chunk)?;
-                    chunk = view.chunk_after(Some(last))?;
-                }
+                view.chunks_after(None).try_for_each(|chunk| staged.put_all(&chunk?))?;
                 staged
             }
         };
@@ -129,7 +138,12 @@ impl RaftStateMachine<Types> for Machine {
     {
         while let Some(next) = entries.next().await {
             let (entry, responder) = next?;
-            let applied = self.apply_entry(entry)?;
+            let applied = if matches!(entry.payload, EntryPayload::Normal(Command::Restore { .. })) {
+                let machine = self.clone();
+                blocking(move || machine.apply_entry(entry)).await?
+            } else {
+                self.apply_entry(entry)?
+            };
             if applied.needs_flush {
                 self.flush().await?;
             }

@@ -9,6 +9,7 @@
 mod folder;
 mod log;
 mod machine;
+mod restore;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -26,4 +27,17 @@ use crate::error::{Error, Result};
 /// Runs work that waits for the disk off the runtime's threads.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?
+}
+
+/// In files and in memory on its way to them.
+fn bytes_in(db: &rocksdb::DB) -> u64 {
+    let sizes = ["rocksdb.total-sst-files-size", "rocksdb.cur-size-all-mem-tables"];
+    sizes.into_iter().filter_map(|size| db.property_int_value(size).ok().flatten()).sum()
+}
+
+fn compact(db: &rocksdb::DB) {
+    let mut options = rocksdb::CompactOptions::default();
+    options.set_exclusive_manual_compaction(false);
+    options.set_bottommost_level_compaction(rocksdb::BottommostLevelCompaction::ForceOptimized);
+    db.compact_range_opt(None::<&[u8]>, None::<&[u8]>, &options);
 }

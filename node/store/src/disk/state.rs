@@ -20,6 +20,8 @@ pub(crate) struct State {
     next_generation: AtomicU64,
     /// Held by the one state machine that may write.
     pub(super) writing: Arc<Mutex<()>>,
+    /// Set by the state machine, and cleared by whoever compacts.
+    pub has_deletions: AtomicBool,
     log: Log,
     folder: Arc<Folder>,
 }
@@ -58,7 +60,7 @@ impl State {
             current: ArcSwap::from_pointee(view),
             applied,
             next_generation,
-            writing: Arc::default(),
+            writing: Arc::default(), has_deletions: AtomicBool::new(true),
             log,
             folder,
         })
@@ -71,6 +73,21 @@ impl State {
     pub async fn wait_applied(&self, index: u64) {
         // The sender lives in `self`, so the wait cannot fail.
         drop(self.applied.subscribe().wait_for(|applied| *applied >= index).await);
+    }
+
+    pub async fn wait_until(&self, is_reached: impl Fn(&View) -> bool) {
+        drop(self.applied.subscribe().wait_for(|_| is_reached(&self.current.load())).await);
+    }
+
+    pub fn bytes(&self) -> u64 {
+        super::bytes_in(&self.view().generation().db)
+    }
+
+    /// Rewrites the state without what has been deleted from it.
+    pub fn compact(&self) {
+        // A view that was kept meanwhile would keep what it can see.
+        let generation = self.view().generation().clone();
+        super::compact(&generation.db);
     }
 
     pub(super) fn publish(&self, view: View) {

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use openraft::alias::{SnapshotMetaOf, StoredMembershipOf};
 use rocksdb::{DBRawIterator, ReadOptions, Snapshot};
 use serde::{Deserialize, Serialize};
 
 use super::state::Generation;
 use crate::error::Result;
-use crate::format::{LogId, NodeId, Session, StoredRoster, Types, decode};
+use crate::format::{LogId, NodeId, Records, Session, StoredRoster, Types, decode};
 
 // The state machine's own keys begin with a NUL, which sorts them before all others.
 pub(super) const PROGRESS: &str = "\0progress";
@@ -23,6 +24,7 @@ pub(super) fn removed_key(id: NodeId) -> String {
 pub(crate) struct Progress {
     pub applied: Option<LogId>,
     pub session: Session,
+    pub epoch: u32,
 }
 
 /// Never changes, however long it is kept.
@@ -55,6 +57,31 @@ impl View {
         self.progress.applied.map_or(0, |applied| applied.index)
     }
 
+    /// Raised by a restore and by recovery from a lost quorum. Indexes never go backwards within one.
+    pub fn epoch(&self) -> u32 {
+        self.progress.epoch
+    }
+
+    /// The term of the last entry applied.
+    pub fn term(&self) -> u64 {
+        self.progress.applied.map_or(0, |applied| applied.term)
+    }
+
+    /// All records in order, about a megabyte of them at a time.
+    pub fn records(&self) -> impl Iterator<Item = Result<Records>> {
+        self.chunks_after(Some(Bytes::from_static(b"\0\xff")))
+    }
+
+    pub(crate) fn chunks_after(&self, mut last: Option<Bytes>) -> impl Iterator<Item = Result<Records>> {
+        std::iter::from_fn(move || {
+            let chunk = self.chunk_after(last.as_deref());
+            if let Ok(chunk) = &chunk {
+                last = Some(chunk.last()?.0.clone());
+            }
+            Some(chunk)
+        })
+    }
+
     pub fn get(&self, key: &str) -> Result<Option<impl AsRef<[u8]>>> {
         Ok(self.pinned.borrow_dependent().get_pinned(key)?)
     }
@@ -74,7 +101,7 @@ impl View {
     }
 
     /// The keys and values after `last`, up to about a megabyte of them. Empty at the end.
-    pub(crate) fn chunk_after(&self, last: Option<&[u8]>) -> Result<Vec<(bytes::Bytes, bytes::Bytes)>> {
+    pub(crate) fn chunk_after(&self, last: Option<&[u8]>) -> Result<Records> {
         let (mut stored, mut chunk, mut size) = (self.iterator(None), Vec::new(), 0);
         stored.seek(last.map(|last| [last, b"\0"].concat()).unwrap_or_default());
         while let Some((key, value)) = stored.item().filter(|_| size < 1 << 20) {

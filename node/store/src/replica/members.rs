@@ -15,7 +15,69 @@ use crate::rpc::{Admin, Lane, Request, Response};
 
 const ANNOUNCE_EVERY: Duration = Duration::from_millis(500);
 
+/// A member as the leader sees it.
+pub struct Peer {
+    pub seat: Seat,
+    /// `None` if it has not answered this leader yet.
+    pub last_heard: Option<Duration>,
+    /// The last entry that it is known to have, and that entry's term.
+    pub last_index: u64,
+    pub last_term: u64,
+    /// It has the cluster's state on disk, and so could be given a vote.
+    pub is_ready: bool,
+}
+
 impl Replica {
+    /// The members, this node among them. Only on the leader does it tell how they are.
+    pub fn peers(&self) -> Result<Vec<Peer>> {
+        let progress = self.raft.metrics().borrow_watched().replication.clone().unwrap_or_default();
+        let peer = |seat: Seat| {
+            let last = progress.get(&seat.id).copied().flatten();
+            Peer {
+                last_heard: if seat.id == self.id { Some(Duration::ZERO) } else { self.last_heard(seat.id) },
+                last_index: last.map_or(0, |id| id.index),
+                last_term: last.map_or(0, |id| id.leader_id.term),
+                is_ready: seat.votes || self.ready.lock().contains(&seat.id),
+                seat,
+            }
+        };
+        Ok(self.settled_seats()?.1.into_iter().map(peer).collect())
+    }
+
+    /// Gives a member a vote or takes it away, and records that as its wish. Only on the leader.
+    pub async fn set_vote(&self, name: &str, wants_vote: bool) -> Result<()> {
+        let _turn = self.roster_turn().await?;
+        let peers = self.peers()?;
+        let refuse = |cause: &str| Error::Refused(format!("the node {name:?} {cause}"));
+        let Peer { seat, is_ready, .. } = peers.iter().find(|peer| peer.seat.member.name == name).ok_or_else(|| refuse("is not a member"))?;
+        match (seat.votes, wants_vote) {
+            (false, true) if !is_ready || !self.is_alive(seat.id) => return Err(refuse("is not running, or has not caught up")),
+            (true, false) if seat.id == self.id => return Err(refuse("leads; make it step down first")),
+            (true, false) => self.must_keep_quorum(seat.id, peers.iter().filter(|it| it.seat.votes).map(|it| it.seat.id))?,
+            _ => {}
+        }
+        if seat.member.wants_vote != wants_vote {
+            self.change_roster(ChangeMembers::SetNodes([(seat.id, Member { wants_vote, ..seat.member.clone() })].into())).await?;
+        }
+        if seat.votes != wants_vote {
+            tracing::info!(node = name, votes = wants_vote, "a node's vote changes");
+            let change = if wants_vote { ChangeMembers::AddVoterIds } else { ChangeMembers::RemoveVoters };
+            self.change_roster(change([seat.id].into())).await?;
+        }
+        Ok(())
+    }
+
+    /// Waits, for a while, until no other member answers: they have then learnt whatever made this leader stop.
+    pub async fn outlast_followers(&self) {
+        let is_followed = || self.status().seats.iter().any(|seat| seat.id != self.id && self.is_alive(seat.id));
+        let outlast = async {
+            while is_followed() {
+                self.pause().await;
+            }
+        };
+        drop(tokio::time::timeout(20 * self.timing.leader_cut_off, outlast).await);
+    }
+
     /// Adds a node that does not vote yet. It replaces a member of the same name, unless that one is alive.
     pub async fn admit(&self, id: NodeId, member: Member) -> Result<()> {
         self.ask_leader(Admin::Admit { id, member }).await
@@ -65,7 +127,7 @@ impl Replica {
         if self.status.borrow().leading {
             return self.administer(admin).await;
         }
-        match self.call_leader(Lane::Control, &Request::Admin(admin)).await? {
+        match self.call_leader(Lane::Forward, &Request::Admin(admin)).await? {
             Response::Done => Ok(()),
             Response::Refused(cause) => Err(Error::Refused(cause)),
             _ => Err(Error::NoLeader),
@@ -73,10 +135,10 @@ impl Replica {
     }
 
     pub(super) async fn administer(&self, admin: Admin) -> Result<()> {
-        let _turn = self.changing_roster.lock().await;
-        if !self.writer.is_open() {
-            return Err(Error::NoLeader);
+        if let Admin::Restore { id, step } = admin {
+            return self.propose_restore(id, step).await;
         }
+        let _turn = self.roster_turn().await?;
         // Every finished change has been applied here, which cannot be said of the published status.
         let roster = self.view().meta()?.last_membership;
         let named = |name: &str| roster.nodes().find(|(_, member)| member.name == name).map(|(id, _)| *id);
@@ -97,13 +159,13 @@ impl Replica {
             }
             Admin::Announce { id, member, caught_up } => {
                 let Some(known) = roster.get_node(&id) else { return Ok(()) };
+                if caught_up {
+                    self.ready.lock().insert(id);
+                }
                 let member = Member { wants_vote: known.wants_vote, name: known.name.clone(), ..member };
                 if member != *known {
                     tracing::info!(node = member.name, address = member.cluster_addr, "a node has a new address");
                     self.change_roster(ChangeMembers::SetNodes([(id, member)].into())).await
-                } else if caught_up && member.wants_vote && !voters.contains(&id) && self.is_alive(id) {
-                    tracing::info!(node = member.name, "a node becomes a voter");
-                    self.change_roster(ChangeMembers::AddVoterIds([id].into())).await
                 } else {
                     Ok(())
                 }
@@ -112,24 +174,38 @@ impl Replica {
                 Some(id) => self.expel(id, &voters).await,
                 None => Ok(()),
             },
+            Admin::Restore { .. } => Ok(()),
         }
+    }
+
+    async fn roster_turn(&self) -> Result<tokio::sync::MutexGuard<'_, ()>> {
+        let turn = self.changing_roster.lock().await;
+        self.writer.is_open().then_some(turn).ok_or(Error::NoLeader)
     }
 
     async fn expel(&self, id: NodeId, voters: &[NodeId]) -> Result<()> {
         if !voters.contains(&id) {
             return self.change_roster(ChangeMembers::RemoveNodes([id].into())).await;
         }
-        let others = || voters.iter().filter(|voter| **voter != id);
-        if 2 * others().filter(|voter| self.is_alive(**voter)).count() <= others().count() {
-            return Err(Error::Refused("removing this node would leave the cluster without a quorum".into()));
-        }
-        self.change_roster(ChangeMembers::RemoveVoters([id].into())).await
+        self.must_keep_quorum(id, voters.iter().copied())?;
+        self.change_roster_or_drop(ChangeMembers::RemoveVoters([id].into()), false).await
+    }
+
+    fn must_keep_quorum(&self, leaving: NodeId, voters: impl Iterator<Item = NodeId>) -> Result<()> {
+        let (alive, silent): (Vec<_>, Vec<_>) = voters.filter(|id| *id != leaving).partition(|id| self.is_alive(*id));
+        let refusal = || Error::Refused("without this node's vote the cluster would have no quorum".into());
+        if alive.len() > silent.len() { Ok(()) } else { Err(refusal()) }
     }
 
     async fn change_roster(&self, change: ChangeMembers<NodeId, Member>) -> Result<()> {
+        self.change_roster_or_drop(change, true).await
+    }
+
+    /// Without `keep`, a node that loses its vote is removed.
+    async fn change_roster_or_drop(&self, change: ChangeMembers<NodeId, Member>, keep: bool) -> Result<()> {
         tokio::select! {
             biased;
-            changed = self.raft.change_membership(change, false) => changed.map(drop).map_err(|error| {
+            changed = self.raft.change_membership(change, keep) => changed.map(drop).map_err(|error| {
                 tracing::debug!(%error, "a change of members did not go through");
                 Error::OutcomeUnknown
             }),
@@ -156,14 +232,14 @@ impl Replica {
                 self.finish_change_of_voters().await;
             }
             let is_joining = status.seat(self.id).is_none_or(|seat| seat.member.wants_vote && !seat.votes);
-            tokio::time::sleep(if is_joining { ANNOUNCE_EVERY / 10 } else { ANNOUNCE_EVERY }).await;
+            tokio::time::sleep(if is_joining { ANNOUNCE_EVERY / 5 } else { ANNOUNCE_EVERY }).await;
         }
     }
 
     fn has_news(&self, status: &Status, caught_up: bool) -> bool {
         status.seat(self.id).is_some_and(|Seat { member, votes, .. }| {
             (&member.api_addr, &member.cluster_addr) != (&self.member.api_addr, &self.member.cluster_addr)
-                || caught_up && member.wants_vote && !votes
+                || caught_up && !votes
         })
     }
 

@@ -5,11 +5,14 @@ mod election;
 mod members;
 mod monitor;
 mod read_index;
+mod reclaim;
+mod restore;
 mod service;
 mod status;
 mod timing;
 mod writer;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -18,7 +21,9 @@ use bytes::Bytes;
 pub(crate) use contact::Contact;
 use futures_util::future::BoxFuture;
 use openraft::Raft;
+pub use members::Peer;
 use read_index::ReadIndex;
+pub use restore::Restore;
 pub use status::{Condition, Seat, Status};
 use timing::Timing;
 use tokio::sync::watch;
@@ -66,6 +71,8 @@ pub struct Replica {
     /// The node is about to stop, and stands for no election.
     retiring: AtomicBool,
     changing_roster: tokio::sync::Mutex<()>,
+    /// On the leader, the members that have said that they have caught up.
+    ready: parking_lot::Mutex<BTreeSet<NodeId>>,
     observer: Arc<dyn Observer>,
     on_forward: ForwardHandler,
     stop: CancellationToken,
@@ -95,6 +102,7 @@ impl Replica {
             read_index: ReadIndex::default(),
             caught_up: AtomicBool::new(false),
             retiring: AtomicBool::new(false),
+            ready: parking_lot::Mutex::default(),
             changing_roster: tokio::sync::Mutex::default(),
             observer: config.observer,
             on_forward: config.on_forward,
@@ -106,6 +114,7 @@ impl Replica {
         replica.spawn(Self::run_read_rounds);
         replica.spawn(Self::catch_up);
         replica.spawn(Self::tend_roster);
+        replica.spawn(Self::reclaim);
         Ok(replica)
     }
 
@@ -127,6 +136,15 @@ impl Replica {
 
     pub async fn wait_applied(&self, index: u64) {
         self.state.wait_applied(index).await;
+    }
+
+    pub async fn wait_until(&self, is_reached: impl Fn(&View) -> bool) {
+        self.state.wait_until(is_reached).await;
+    }
+
+    /// How long ago this node, or the leader that it follows, last heard from a quorum.
+    pub fn quorum_age(&self) -> Option<Duration> {
+        self.contact.quorum_age()
     }
 
     /// Passes a message to the leader's [`ForwardHandler`], and gives up as soon as another node leads.

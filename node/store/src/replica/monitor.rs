@@ -1,4 +1,4 @@
-//! The loop that watches Raft: it publishes the status, sends heartbeats, calls elections and bounds the log.
+//! The loop that watches Raft: it publishes the status, sends heartbeats and calls elections.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -17,8 +17,6 @@ use crate::format::Types;
 
 const TICK: Duration = Duration::from_millis(25);
 const TICK_IN_DOUBT: Duration = Duration::from_millis(4);
-/// Entries vary in size, so the log is compacted by bytes as well as by their count.
-const BYTES_BETWEEN_COMPACTIONS: u64 = 256 << 20;
 
 /// What one look at Raft's metrics gives.
 struct Glance {
@@ -37,8 +35,6 @@ struct Monitor<'r> {
     appends: (u64, u64),
     suspicion: Suspicion,
     verdict: Verdict,
-    /// The log's byte count and the applied index at the last compaction by size.
-    compacted: (u64, u64),
 }
 
 impl Replica {
@@ -88,7 +84,6 @@ impl<'r> Monitor<'r> {
             appends: (0, 0),
             suspicion: Suspicion::default(),
             verdict: Verdict::Trust,
-            compacted: (replica.log.bytes_appended(), 0),
         }
     }
 
@@ -101,7 +96,6 @@ impl<'r> Monitor<'r> {
                 false => self.follow(&glance).await?,
             }
             self.publish(&glance);
-            self.bound_log().await?;
             let is_settled =
                 self.replica.status.borrow().leading || !glance.is_leader && self.verdict == Verdict::Trust;
             let is_recent = self.replica.contact.quorum_is_within(self.replica.timing.cut_off);
@@ -162,6 +156,7 @@ impl<'r> Monitor<'r> {
         let is_alone = self.is_only_voter(glance);
         let starts_alone = is_alone && is_new_vote && self.replica.status.borrow().seats.is_empty();
         if starts_alone || self.verdict == Verdict::Stand && !replica.retiring.load(Ordering::Relaxed) {
+            crate::metrics::stood_for_election();
             replica.raft.trigger().elect(!is_alone).await?;
         }
         Ok(())
@@ -191,17 +186,6 @@ impl<'r> Monitor<'r> {
             *status = Arc::new(next);
             true
         });
-    }
-
-    /// Keeps the entries since the last such compaction, for a follower that is a little behind.
-    async fn bound_log(&mut self) -> Result<(), Fatal<Types>> {
-        let (bytes, raft) = (self.replica.log.bytes_appended(), &self.replica.raft);
-        if bytes - self.compacted.0 >= BYTES_BETWEEN_COMPACTIONS {
-            let (_, index) = std::mem::replace(&mut self.compacted, (bytes, self.replica.view().index()));
-            raft.trigger().purge_log(index).await?;
-            raft.trigger().snapshot().await?;
-        }
-        Ok(())
     }
 }
 

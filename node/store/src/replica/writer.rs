@@ -8,6 +8,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -50,6 +51,7 @@ struct Queue {
 struct Batch {
     changes: Changes,
     waiters: Vec<oneshot::Sender<Result<u64>>>,
+    proposed_at: Option<Instant>,
 }
 
 /// One transaction's turn. All other writes wait for it, so it must not be held across anything slow.
@@ -98,6 +100,9 @@ impl Batch {
     }
 
     fn report(self, outcome: &Result<u64>) {
+        if let Some(proposed_at) = self.proposed_at.filter(|_| outcome.is_ok()) {
+            crate::metrics::committed(self.waiters.len(), proposed_at.elapsed());
+        }
         self.waiters.into_iter().for_each(|waiter| _ = waiter.send(outcome.clone()));
     }
 }
@@ -116,9 +121,10 @@ impl Writer {
     }
 
     fn next_to_propose(&self) -> Option<Result<Bytes>> {
-        let mut queue = self.queue.lock();
-        let changes =
-            queue.batches.get(queue.proposed).filter(|_| queue.proposed < BATCHES_IN_FLIGHT)?.changes.encode();
+        let queue = &mut *self.queue.lock();
+        let batch = queue.batches.get_mut(queue.proposed).filter(|_| queue.proposed < BATCHES_IN_FLIGHT)?;
+        batch.proposed_at = Some(Instant::now());
+        let changes = batch.changes.encode();
         queue.proposed += 1;
         Some(changes)
     }
@@ -141,7 +147,13 @@ impl Replica {
             return Err(Error::Overloaded);
         }
         // Taken under the lock, so that it shows every batch that has left the queue.
-        Ok(Turn { writer: &self.writer, view: self.view(), queue, session })
+        let view = self.view();
+        if view.progress.session.id != session {
+            // A restore has ended the session.
+            self.writer.has_work.notify_one();
+            return Err(Error::NoLeader);
+        }
+        Ok(Turn { writer: &self.writer, view, queue, session })
     }
 
     /// Waits until the transaction is on a quorum's disks and applied here. Returns an index that includes it.
@@ -171,7 +183,7 @@ impl Replica {
         }
     }
 
-    /// Returns when Raft turns a batch down, which dooms every batch after it.
+    /// Returns when Raft turns a batch down, which dooms every batch after it, or when the session has ended.
     async fn run_session(&self) -> Option<()> {
         let writer = &self.writer;
         let mut session =
@@ -180,8 +192,10 @@ impl Replica {
         writer.is_open.store(true, Ordering::Relaxed);
         self.status.send_modify(|_| {});
 
+        crate::metrics::began_to_lead();
+
         let mut in_flight = FuturesOrdered::new();
-        loop {
+        while self.view().progress.session.id == session.id {
             while let Some(changes) = writer.next_to_propose() {
                 session = session.next();
                 let (responder, applied) = ProgressResponder::complete_only();
@@ -200,5 +214,6 @@ impl Replica {
                 () = writer.has_work.notified() => {}
             }
         }
+        None
     }
 }

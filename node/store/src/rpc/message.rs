@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::format::{Entry, LogId, Member, NodeId, Vote};
+use crate::format::{Entry, LogId, Member, NodeId, Records, RestoreStep, Vote};
 
 pub(super) const VERSION: u32 = 1;
 
@@ -27,7 +27,7 @@ pub(crate) enum Request {
         last_log: Option<LogId>,
     },
     SnapshotBegin,
-    SnapshotChunk(Vec<(Bytes, Bytes)>),
+    SnapshotChunk(Records),
     SnapshotEnd {
         vote: Vote,
     },
@@ -97,7 +97,7 @@ pub(crate) enum Admin {
         id: NodeId,
         member: Member,
     },
-    /// A member's own account of itself, from which its addresses are corrected and its vote is granted.
+    /// A member's own account of itself, from which its addresses are corrected and its vote may be granted.
     Announce {
         id: NodeId,
         member: Member,
@@ -106,4 +106,5 @@ pub(crate) enum Admin {
     Remove {
         name: String,
     },
+    Restore { id: u64, step: RestoreStep },
 }

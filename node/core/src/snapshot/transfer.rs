@@ -1,0 +1,140 @@
+//! Snapshots on their way to and from a client.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Seek, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use bytes::Bytes;
+use strongroom_common::headers::Unavailable;
+use tokio::io::AsyncWriteExt;
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
+use tokio::task::spawn_blocking;
+
+use super::archive;
+use crate::backend::{Error, NoInput, Reply, Result, Task};
+use crate::http::{ContentType, Pieces, Stream};
+use crate::unsealed::Unsealed;
+
+const PIECE_BYTES: usize = 256 << 10;
+/// A client that moves nothing for this long is given up on.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// A restore needs room for the upload, the log, the staged records and the new state.
+const COPIES: u64 = 4;
+
+/// Each holds a thread, and keeps old state from being compacted.
+static TRANSFERS: Semaphore = Semaphore::const_new(4);
+
+/// The writing end of a download, for a thread that may block.
+struct Outlet(mpsc::Sender<io::Result<Bytes>>, Handle);
+
+impl Outlet {
+    fn send(&self, piece: io::Result<Bytes>) -> io::Result<()> {
+        self.1.block_on(self.0.send_timeout(piece, PATIENCE)).map_err(|_| io::Error::other("the client stopped reading"))
+    }
+}
+
+impl Write for &Outlet {
+    fn write(&mut self, piece: &[u8]) -> io::Result<usize> {
+        self.send(Ok(Bytes::copy_from_slice(piece))).map(|()| piece.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn permit() -> Result<SemaphorePermit<'static>> {
+    TRANSFERS.try_acquire().map_err(|_| Error::Unavailable(Unavailable::Overloaded, "too many snapshots are being transferred".into()))
+}
+
+pub(super) async fn save(task: Task, _: NoInput) -> Result<Reply> {
+    task.core.settings.raft_folder()?;
+    let (node, permit) = (task.core.unsealed()?, permit()?);
+    let (view, cluster_id, key) = (node.view()?, node.seal.cluster_id.clone(), node.cluster.join_key.clone());
+    let (pieces, download) = mpsc::channel(4);
+    let outlet = Outlet(pieces, Handle::current());
+    spawn_blocking(move || {
+        let _permit = permit;
+        if let Err(error) = archive::write(&view, &cluster_id, &key, BufWriter::with_capacity(PIECE_BYTES, &outlet)) {
+            tracing::warn!(%error, "a snapshot was not sent in full");
+            drop(outlet.send(Err(error)));
+        }
+    });
+    Ok(Reply::download(ContentType::Gzip, Stream::new(download)))
+}
+
+pub(super) async fn restore(task: Task, _: NoInput) -> Result<Reply> {
+    receive(task, false).await
+}
+
+pub(super) async fn restore_any(task: Task, _: NoInput) -> Result<Reply> {
+    receive(task, true).await
+}
+
+async fn receive(Task { core, request }: Task, accept_foreign: bool) -> Result<Reply> {
+    let (folder, node, _permit) = (core.settings.raft_folder()?, core.unsealed()?, permit()?);
+    let pieces = request.upload.take().ok_or_else(|| Error::invalid("the snapshot must be the request's body"))?;
+    let space = rustix::fs::statvfs(&**folder).map_err(Error::internal)?;
+    let room = space.f_bavail.saturating_mul(space.f_frsize) / COPIES;
+    let refused = |cause: io::Error| match cause.kind() {
+        io::ErrorKind::UnexpectedEof => Error::invalid("cannot restore the snapshot: it is cut short"),
+        _ => Error::Invalid(format!("cannot restore the snapshot: {cause}")),
+    };
+    let mut file = spool(pieces, folder, room).await.map_err(refused)?;
+
+    let verifying = spawn_blocking(move || {
+        file.rewind()?;
+        archive::read(&file, room, |_| Ok(())).map(|verified| (file, verified))
+    });
+    let (file, verified) = verifying.await.map_err(Error::internal)?.map_err(refused)?;
+    let is_own = verified.is_sealed_by(&node.cluster.join_key);
+    if !is_own && !accept_foreign {
+        return Err(Error::invalid(
+            "cannot restore the snapshot: it was not made under this cluster's unseal keys; snapshot-force skips this check",
+        ));
+    }
+    replace_state(&node, file, verified.epoch).await?;
+    tracing::warn!("a snapshot has been restored");
+    if node.view().is_err() {
+        node.sealing.cancelled().await;
+    }
+    Ok(Reply::empty())
+}
+
+/// The file has no name, so nothing else can change it, and no crash can leave it behind.
+async fn spool(mut pieces: Pieces, folder: &Path, room: u64) -> io::Result<File> {
+    let (mut file, mut size) = (tokio::fs::File::from_std(tempfile::tempfile_in(folder)?), 0);
+    while let Some(piece) = tokio::time::timeout(PATIENCE, pieces.recv()).await?.transpose()? {
+        size += piece.len() as u64;
+        if size > room {
+            return Err(io::Error::other(format!("the disk has room for one of {room} bytes")));
+        }
+        file.write_all(&piece).await?;
+    }
+    file.flush().await?;
+    Ok(file.into_std().await)
+}
+
+async fn replace_state(node: &Unsealed, mut file: File, epoch: u32) -> Result<()> {
+    let mut restore = node.replica.begin_restore().await?;
+    let (sender, mut chunks) = mpsc::channel(1);
+    let reading = spawn_blocking(move || {
+        file.rewind()?;
+        archive::read(file, u64::MAX, |chunk| sender.blocking_send(chunk).map_err(io::Error::other))
+    });
+    let stage = async {
+        while let Some(chunk) = chunks.recv().await {
+            restore.add(chunk).await?;
+        }
+        reading.await.map_err(Error::internal)?.map_err(Error::internal)
+    };
+    match stage.await {
+        Ok(_) => Ok(restore.commit(epoch).await?),
+        Err(cause) => {
+            restore.abort().await;
+            Err(cause)
+        }
+    }
+}

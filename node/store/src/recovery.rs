@@ -1,0 +1,59 @@
+//! Making a smaller cluster out of the nodes that survived the loss of a quorum.
+//!
+//! Each survivor appends two entries to its own log: a new epoch, and the new roster. From there on it is plain Raft.
+//! The entries' made-up leader is derived from the last real entry, so that survivors with different logs never make
+//! the same entry, and the one whose log was furthest ahead still is.
+
+use std::collections::BTreeMap;
+
+use crate::error::{Error, Result};
+use crate::format::{Command, Entry, LogId, Member, Payload, Roster};
+use crate::store::Store;
+
+pub struct Survivor {
+    pub name: String,
+    /// Host and port, if they have changed.
+    pub cluster_addr: Option<String>,
+    pub votes: bool,
+}
+
+const INDEX_BITS: u32 = 48;
+
+impl Store {
+    /// Every survivor must be given the same list, with itself in it. No replica may be running.
+    pub fn recover(&self, survivors: &[Survivor]) -> Result<()> {
+        let refuse = |cause: String| Err(Error::Refused(cause));
+        let view = self.view();
+        let Some(applied) = view.progress.applied else { return refuse("this node has no cluster's data".into()) };
+        if self.is_removed()? {
+            return refuse("this node was removed from its cluster, so its data is out of date".into());
+        }
+        let known = match self.log.last_roster(applied.index + 1)? {
+            Some(roster) => roster,
+            None => view.meta()?.last_membership.membership().into(),
+        };
+
+        let mut roster = Roster { voters: vec![[].into()], members: BTreeMap::new() };
+        for Survivor { name, cluster_addr, votes } in survivors {
+            let Some((id, member)) = known.members.iter().find(|(_, member)| member.name == *name) else {
+                let names: Vec<_> = known.members.values().map(|member| &member.name).collect();
+                return refuse(format!("{name:?} is not among the members {names:?}; a new node joins afterwards"));
+            };
+            let cluster_addr = cluster_addr.clone().unwrap_or_else(|| member.cluster_addr.clone());
+            if roster.members.insert(*id, Member { cluster_addr, wants_vote: *votes, ..member.clone() }).is_some() {
+                return refuse(format!("{name:?} is listed twice"));
+            }
+            roster.voters[0].extend(votes.then_some(*id));
+        }
+        if roster.voters[0].is_empty() || !roster.members.contains_key(&self.node_id()?) {
+            return refuse("the list must have this node in it, and at least one voter".into());
+        }
+
+        let in_log = self.log.last_id()?.filter(|last| last.index >= applied.index);
+        let last = in_log.unwrap_or(applied);
+        let leader = last.leader >> INDEX_BITS << INDEX_BITS | last.index;
+        let entry = |step, payload| Entry { id: LogId { term: last.term + 1, leader, index: last.index + step }, payload };
+        let entries = [entry(1, Payload::Command(Command::NewEpoch)), entry(2, Payload::Roster(roster))];
+        self.log.append_offline(&entries, in_log.is_none().then_some(applied))
+    }
+}

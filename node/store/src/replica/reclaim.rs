@@ -1,0 +1,55 @@
+//! Giving disk space back, whether the cluster is busy or idle.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use super::Replica;
+
+const ROUND: Duration = Duration::from_secs(10);
+/// A round also ends when this much has been appended.
+const BYTES_IN_A_ROUND: u64 = 256 << 20;
+/// Less is not worth the work.
+const LEAST_BYTES: u64 = 8 << 20;
+/// Rewriting the state takes at most one part in this many of the time.
+const REST_FOR_WORK: u32 = 50;
+
+impl Replica {
+    pub(super) async fn reclaim(self: Arc<Self>) {
+        let mut next_compaction = Instant::now();
+        loop {
+            // What came during the round stays in the log, for followers that are a little behind.
+            let (start, appended, applied) = (Instant::now(), self.log.bytes_appended(), self.view().index());
+            while start.elapsed() < ROUND && self.log.bytes_appended() - appended < BYTES_IN_A_ROUND {
+                tokio::time::sleep(ROUND / 20).await;
+            }
+            let is_idle = self.log.bytes_appended() - appended < LEAST_BYTES;
+
+            let state = self.state.clone();
+            if state.bytes() > LEAST_BYTES && next_compaction <= start && state.has_deletions.swap(false, Ordering::Relaxed) {
+                let began = Instant::now();
+                drop(tokio::task::spawn_blocking(move || state.compact()).await);
+                next_compaction = began + began.elapsed() * REST_FOR_WORK;
+            }
+            // Once the log is larger than the state, a snapshot is the cheaper way to catch up anyway.
+            if self.log.bytes() > self.state.bytes().max(LEAST_BYTES) {
+                self.purge_log(applied).await;
+                if is_idle {
+                    let log = self.log.clone();
+                    drop(tokio::task::spawn_blocking(move || log.compact()).await);
+                }
+            }
+        }
+    }
+
+    /// Raft purges nothing that a snapshot does not cover. A failure here is left to the monitor to notice.
+    async fn purge_log(&self, up_to: u64) {
+        let reach = |covers: fn(&openraft::RaftMetrics<crate::format::Types>) -> Option<u64>| async move {
+            drop(self.raft.wait(Some(ROUND)).metrics(|metrics| covers(metrics) >= Some(up_to), "reclaiming").await);
+        };
+        drop(self.raft.trigger().snapshot().await);
+        reach(|metrics| metrics.snapshot.map(|id| id.index)).await;
+        drop(self.raft.trigger().purge_log(up_to).await);
+        reach(|metrics| metrics.purged.map(|id| id.index)).await;
+    }
+}
