@@ -68,7 +68,7 @@ impl Api<'_> {
         Ok(tokio::time::timeout(PATIENCE, polling).await.map_err(|_| format!("gave up waiting for {what}"))?)
     }
 
-    async fn post(&self, path: &str, token: &str, body: Value) -> Result<Vec<u8>> {
+    pub(super) async fn post(&self, path: &str, token: &str, body: Value) -> Result<Vec<u8>> {
         match self.send(path, token, Some(body.to_string())).await? {
             (200 | 204, reply) => Ok(reply),
             (status, reply) => {

@@ -90,10 +90,12 @@ impl Cluster {
         let first = self.start_node().await?;
         let leader = Api::Remote(&client, &first);
         let credentials = leader.bootstrap(chosen_token, Some("2")).await?;
+        let token = &credentials.root_token;
+        let vote_at_once = serde_json::json!({"server_stabilization_time": "1ms"});
+        leader.post("sys/storage/raft/autopilot/configuration", token, vote_at_once).await?;
         for _ in 1..NODES {
             Api::Remote(&client, &self.start_node().await?).unseal(&credentials.unseal_key).await?;
         }
-        let token = &credentials.root_token;
         let all_vote = |body: &Value| {
             let servers = body["data"]["config"]["servers"].as_array();
             servers.is_some_and(|servers| servers.iter().filter(|server| server["voter"] == true).count() == NODES)

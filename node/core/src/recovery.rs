@@ -30,7 +30,9 @@ pub fn recover(folder: &Path, others: &[String]) -> Result<Vec<String>, StartErr
     names.sort();
     names.dedup();
     let survivor = |name: &String| Survivor { name: name.clone(), cluster_addr: None, votes: true };
-    store.recover(&names.iter().map(survivor).collect::<Vec<_>>()).map_err(|cause| StartError::Recovery(cause.to_string()))?;
+    store
+        .recover(&names.iter().map(survivor).collect::<Vec<_>>())
+        .map_err(|cause| StartError::Recovery(cause.to_string()))?;
     Ok(names)
 }
 
@@ -52,7 +54,9 @@ pub(crate) fn apply_peers_file(store: &Store, folder: &Path) -> Result<(), Start
     };
     store.recover(&peers.into_iter().map(survivor).collect::<Result<Vec<_>, _>>()?).map_err(|cause| failed(&cause))?;
     // Were it to come back after a crash, it would be applied to a cluster that has moved on.
-    fs::remove_file(&path).and_then(|()| File::open(folder.join("raft"))?.sync_all()).map_err(|cause| failed(&cause))?;
+    fs::remove_file(&path)
+        .and_then(|()| File::open(folder.join("raft"))?.sync_all())
+        .map_err(|cause| failed(&cause))?;
     tracing::warn!(file = %path.display(), "the members have been replaced with those in the file, which is now deleted");
     Ok(())
 }

@@ -48,9 +48,15 @@ pub type Records = Vec<(Bytes, Bytes)>;
 pub(crate) enum RestoreStep {
     /// Ends any other restore.
     Begin,
-    Chunk { number: u64, records: Records },
+    Chunk {
+        number: u64,
+        records: Records,
+    },
     /// The new epoch comes after this one as well as after the cluster's own.
-    Commit { chunks: u64, after_epoch: u32 },
+    Commit {
+        chunks: u64,
+        after_epoch: u32,
+    },
     Abort,
 }
 

@@ -20,8 +20,16 @@ fn register() -> prometheus::Result<Series> {
     let doubling = |from| exponential_buckets(from, 2.0, 16);
     Ok(Series {
         fsync: register_histogram!("strongroom_raft_fsync_seconds", "Time to sync the log.", doubling(0.000_125)?)?,
-        batch: register_histogram!("strongroom_raft_batch_transactions", "Transactions in one log entry.", doubling(1.0)?)?,
-        commit: register_histogram!("vault_raft_commitTime", "Milliseconds to commit and apply an entry.", doubling(0.125)?)?,
+        batch: register_histogram!(
+            "strongroom_raft_batch_transactions",
+            "Transactions in one log entry.",
+            doubling(1.0)?
+        )?,
+        commit: register_histogram!(
+            "vault_raft_commitTime",
+            "Milliseconds to commit and apply an entry.",
+            doubling(0.125)?
+        )?,
         applied: register_int_counter!("vault_raft_apply", "Transactions that this node committed as the leader.")?,
         candidate: register_int_counter!("vault_raft_state_candidate", "Times that this node stood for election.")?,
         leader: register_int_counter!("vault_raft_state_leader", "Times that this node began to take writes.")?,

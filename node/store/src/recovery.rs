@@ -52,7 +52,8 @@ impl Store {
         let in_log = self.log.last_id()?.filter(|last| last.index >= applied.index);
         let last = in_log.unwrap_or(applied);
         let leader = last.leader >> INDEX_BITS << INDEX_BITS | last.index;
-        let entry = |step, payload| Entry { id: LogId { term: last.term + 1, leader, index: last.index + step }, payload };
+        let entry =
+            |step, payload| Entry { id: LogId { term: last.term + 1, leader, index: last.index + step }, payload };
         let entries = [entry(1, Payload::Command(Command::NewEpoch)), entry(2, Payload::Roster(roster))];
         self.log.append_offline(&entries, in_log.is_none().then_some(applied))
     }

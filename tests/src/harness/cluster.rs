@@ -93,6 +93,10 @@ impl Cluster {
         self.unseal(0).await;
         self.nodes[0].wait_for_state(State::Active).await;
         self.at(0).post("sys/mounts/secret", json!({"type": "kv-v2"})).await.ok();
+        if self.nodes.len() > 1 {
+            let vote_at_once = json!({"server_stabilization_time": "1ms"});
+            self.at(0).post("sys/storage/raft/autopilot/configuration", vote_at_once).await.ok();
+        }
     }
 
     /// Initialises the first node, keeps the shares and the root token, and returns the whole reply.

@@ -102,7 +102,8 @@ impl Assessment {
         let Self { config, now, .. } = self;
         let can_spare_a_voter = self.voters().count() as u64 > config.min_quorum;
         self.members.iter().find_map(|Assessed { peer, healthy, stable_since, silent_for, .. }| {
-            let (name, votes, wants_vote) = (|| peer.seat.member.name.clone(), peer.seat.votes, peer.seat.member.wants_vote);
+            let (name, votes, wants_vote) =
+                (|| peer.seat.member.name.clone(), peer.seat.votes, peer.seat.member.wants_vote);
             let is_stable = *healthy && peer.is_ready && now.since(*stable_since) >= config.server_stabilization_time;
             let is_dead = config.cleanup_dead_servers && *silent_for > config.dead_server_last_contact_threshold;
             match (votes, wants_vote) {
@@ -129,13 +130,22 @@ mod tests {
     /// Each member is whether it votes, the seconds since it answered, and how far it is behind.
     fn assess(seen: &Observations, config: Config, second: u64, members: &[(bool, Option<u64>, u64)]) -> Assessment {
         let peer = |(id, (votes, heard, behind)): (u64, &(bool, Option<u64>, u64))| Peer {
-            seat: Seat { id, votes: *votes, member: Member { name: id.to_string(), wants_vote: true, ..Member::default() } },
+            seat: Seat {
+                id,
+                votes: *votes,
+                member: Member { name: id.to_string(), wants_vote: true, ..Member::default() },
+            },
             last_heard: heard.map(Duration::from_secs),
             last_index: 5000 - behind,
             last_term: 1,
             is_ready: true,
         };
-        seen.assess(config, (0..).zip(members).map(peer).collect(), 5000, Time::default().plus(Duration::from_secs(second)))
+        seen.assess(
+            config,
+            (0..).zip(members).map(peer).collect(),
+            5000,
+            Time::default().plus(Duration::from_secs(second)),
+        )
     }
 
     const WELL: (bool, Option<u64>, u64) = (true, Some(0), 0);
@@ -143,7 +153,8 @@ mod tests {
     #[test]
     fn falling_behind_starts_the_wait_for_a_vote_again() {
         let seen = Observations::default();
-        let step = |second, behind| assess(&seen, Config::default(), second, &[WELL, (false, Some(0), behind)]).next_step();
+        let step =
+            |second, behind| assess(&seen, Config::default(), second, &[WELL, (false, Some(0), behind)]).next_step();
         assert_eq!([step(0, 0), step(9, 1001), step(10, 0), step(19, 1000)], [None, None, None, None]);
         assert_eq!(step(20, 0), Some(Step::SetVote("1".into(), true)));
     }
@@ -151,7 +162,12 @@ mod tests {
     #[test]
     fn a_dead_voter_goes_only_above_the_minimum_and_after_this_leaders_own_wait() {
         let dead_server_last_contact_threshold = Duration::from_secs(60);
-        let config = Config { cleanup_dead_servers: true, min_quorum: 3, dead_server_last_contact_threshold, ..Config::default() };
+        let config = Config {
+            cleanup_dead_servers: true,
+            min_quorum: 3,
+            dead_server_last_contact_threshold,
+            ..Config::default()
+        };
         let (seen, members) = (Observations::default(), [(true, None, 0), WELL, WELL, WELL]);
         assert_eq!(assess(&seen, config, 1000, &members).next_step(), None);
         assert_eq!(assess(&seen, config, 1061, &members[..3]).next_step(), None);

@@ -12,8 +12,8 @@ pub(crate) use routes::routes;
 use strongroom_store::Condition;
 
 use crate::error::Result;
-use crate::storage::keys::AUTOPILOT;
 use crate::storage::Transaction;
+use crate::storage::keys::AUTOPILOT;
 use crate::time::Time;
 use crate::unsealed::Unsealed;
 

@@ -16,7 +16,9 @@ const LEAST_MIN_QUORUM: u64 = 3;
 
 pub(crate) fn routes() -> Vec<Route> {
     vec![
-        Route::new("storage/raft/autopilot/state", "Tells how healthy each member is.").task(Read, state).placement(Placement::Leader),
+        Route::new("storage/raft/autopilot/state", "Tells how healthy each member is.")
+            .task(Read, state)
+            .placement(Placement::Leader),
         Route::new("storage/raft/autopilot/configuration", "Reads or changes when members get a vote, or are removed.")
             .on(Read, read)
             .on(Write, write),
@@ -70,7 +72,9 @@ fn write(call: &mut Call<'_, '_>, change: Change) -> Result<Reply> {
     let new = Config {
         cleanup_dead_servers: change.cleanup_dead_servers.unwrap_or(old.cleanup_dead_servers),
         last_contact_threshold: span(change.last_contact_threshold, |it| it.last_contact_threshold),
-        dead_server_last_contact_threshold: span(change.dead_server_last_contact_threshold, |it| it.dead_server_last_contact_threshold),
+        dead_server_last_contact_threshold: span(change.dead_server_last_contact_threshold, |it| {
+            it.dead_server_last_contact_threshold
+        }),
         max_trailing_logs: match change.max_trailing_logs {
             Some(0) => default.max_trailing_logs,
             given => given.unwrap_or(old.max_trailing_logs),
@@ -79,7 +83,9 @@ fn write(call: &mut Call<'_, '_>, change: Change) -> Result<Reply> {
         server_stabilization_time: span(change.server_stabilization_time, |it| it.server_stabilization_time),
     };
     if new.cleanup_dead_servers && new.min_quorum < LEAST_MIN_QUORUM {
-        return Err(Error::Invalid(format!("min_quorum must be at least {LEAST_MIN_QUORUM} when cleanup_dead_servers is set")));
+        return Err(Error::Invalid(format!(
+            "min_quorum must be at least {LEAST_MIN_QUORUM} when cleanup_dead_servers is set"
+        )));
     }
     if new.dead_server_last_contact_threshold < new.last_contact_threshold {
         return Err(Error::invalid("dead_server_last_contact_threshold cannot be less than last_contact_threshold"));

@@ -149,7 +149,9 @@ impl Reply {
                 let body = [&body[..body.len() - 1], br#","warnings":"#, &to_json(&self.warnings)?, b"}"].concat();
                 Ok(Response { status, body: Bytes::from_owner(Zeroizing::new(body)), ..Response::default() })
             }
-            Body::Bare(content_type, body) => Ok(Response { status, content_type, body, download: self.download, ..Response::default() }),
+            Body::Bare(content_type, body) => {
+                Ok(Response { status, content_type, body, download: self.download, ..Response::default() })
+            }
             Body::Empty if self.auth.is_none() && self.warnings.is_empty() => {
                 Ok(Response { status: self.status.unwrap_or(204), ..Response::default() })
             }

@@ -74,7 +74,8 @@ impl Core {
         self.settings.raft_folder()?;
         // Anyone may ask, so a node that has a cluster calls no one.
         if self.stored_seal()?.is_some() {
-            let is_target = |member: &Member| member.api_addr.trim_end_matches('/') == target.api_addr.trim_end_matches('/');
+            let is_target =
+                |member: &Member| member.api_addr.trim_end_matches('/') == target.api_addr.trim_end_matches('/');
             let has_joined = self.store.members()?.iter().any(is_target) && !self.store.is_removed()?;
             let refusal = "this node is initialised already; empty its data folder to join another cluster";
             return if has_joined { Ok(()) } else { Err(Error::invalid(refusal)) };

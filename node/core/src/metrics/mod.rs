@@ -41,7 +41,8 @@ struct Series {
 static SERIES: LazyLock<Option<Series>> = LazyLock::new(|| register().ok());
 
 fn register() -> prometheus::Result<Series> {
-    let served = register_int_counter_vec!("strongroom_requests_total", "Requests, by how this node served them.", &["served"])?;
+    let served =
+        register_int_counter_vec!("strongroom_requests_total", "Requests, by how this node served them.", &["served"])?;
     let (help, buckets) = ("How long reads waited in order to be fresh.", exponential_buckets(0.000_125, 2.0, 16)?);
     let waits = register_histogram_vec!("strongroom_freshness_wait_seconds", help, &["awaited"], buckets)?;
     Ok(Series {

@@ -21,7 +21,8 @@ impl Scrape {
             pair.set_value((*value).into());
             pair
         };
-        let (family, mut metric) = (self.0.entry(name).or_default(), Metric::from_label(labels.iter().map(pair).collect()));
+        let (family, mut metric) =
+            (self.0.entry(name).or_default(), Metric::from_label(labels.iter().map(pair).collect()));
         family.set_name(name.into());
         family.set_help(help.into());
         if name.ends_with("_total") {
@@ -46,14 +47,27 @@ pub(super) fn gather(core: &Core) -> Result<impl Iterator<Item = MetricFamily>> 
     for (name, help, is_set) in [
         ("vault_core_unsealed", "Whether this node is unsealed.", node.is_some()),
         ("vault_core_active", "Whether this node leads.", state == State::Active),
-        ("vault_core_performance_standby", "Whether this node is a standby that serves reads.", state == State::Standby),
-        ("strongroom_storage_failed", "Whether this node has stepped aside after a storage failure.", state == State::Failed),
+        (
+            "vault_core_performance_standby",
+            "Whether this node is a standby that serves reads.",
+            state == State::Standby,
+        ),
+        (
+            "strongroom_storage_failed",
+            "Whether this node has stepped aside after a storage failure.",
+            state == State::Failed,
+        ),
     ] {
         scrape.add(name, help, &cluster, is_set.into());
     }
     let (log, stored) = core.store.bytes();
     for (part, bytes) in [("log", log), ("state", stored)] {
-        scrape.add("strongroom_storage_bytes", "Size of the Raft log and of the state.", &[("part", part)], bytes as f64);
+        scrape.add(
+            "strongroom_storage_bytes",
+            "Size of the Raft log and of the state.",
+            &[("part", part)],
+            bytes as f64,
+        );
     }
     if let Some(node) = &node {
         add_unsealed(&mut scrape, node, &[cluster[0], ("peer_id", &core.member.name)]);
@@ -70,13 +84,22 @@ fn add_unsealed(scrape: &mut Scrape, node: &Unsealed, peer: &[(&str, &str)]) {
         ("vault_raft_storage_stats_term", "The Raft term.", status.term),
         ("vault_raft_storage_stats_commit_index", "The last entry known to be committed.", committed),
         ("vault_raft_storage_stats_applied_index", "The last entry applied.", applied),
-        ("vault_raft_storage_stats_fsm_pending", "Entries committed but not yet applied.", committed.saturating_sub(applied)),
+        (
+            "vault_raft_storage_stats_fsm_pending",
+            "Entries committed but not yet applied.",
+            committed.saturating_sub(applied),
+        ),
     ] {
         scrape.add(name, help, peer, value as f64);
     }
     scrape.add("vault_raft_peers", "Members of the cluster.", &[], status.seats.len() as f64);
     if let Some(age) = node.replica.quorum_age() {
-        scrape.add("strongroom_raft_quorum_age_seconds", "Time since a quorum was last heard from.", &[], age.as_secs_f64());
+        scrape.add(
+            "strongroom_raft_quorum_age_seconds",
+            "Time since a quorum was last heard from.",
+            &[],
+            age.as_secs_f64(),
+        );
     }
     scrape.add("strongroom_cache_bytes", "Size of the cache.", &[], node.cache.bytes() as f64);
     for (result, count) in ["hit", "miss"].into_iter().zip(node.cache.lookups()) {

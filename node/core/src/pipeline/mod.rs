@@ -170,7 +170,10 @@ impl Job<'_> {
             }
             reply.render()
         });
-        Ok(Response { index: Some(self.node.index_header(self.node.position(index))), ..rendered.unwrap_or_else(Response::from) })
+        Ok(Response {
+            index: Some(self.node.index_header(self.node.position(index))),
+            ..rendered.unwrap_or_else(Response::from)
+        })
     }
 
     fn is_leader(&self) -> bool {

@@ -10,8 +10,8 @@ use super::document::{Entry, Rule};
 use super::pattern::Pattern;
 use super::store::{self, Policy};
 use super::{ROOT, canonical_path, parameters};
-use crate::pipeline::ignores_final_slash;
 use crate::backend::{Input, Page, Result};
+use crate::pipeline::ignores_final_slash;
 use crate::storage::Transaction;
 
 pub(crate) struct Acl {

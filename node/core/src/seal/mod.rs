@@ -116,7 +116,18 @@ impl Core {
         let epoch = self.store.view().epoch().into();
         let replica = Replica::start(&self.store, config).await?;
         let (settings, sealing, last_header) = (self.settings.clone(), CancellationToken::new(), Default::default());
-        let node = Arc::new(Unsealed { settings, seal, cluster, barrier, cache, replica, sealing, last_header, epoch, health_of_peers: Default::default() });
+        let node = Arc::new(Unsealed {
+            settings,
+            seal,
+            cluster,
+            barrier,
+            cache,
+            replica,
+            sealing,
+            last_header,
+            epoch,
+            health_of_peers: Default::default(),
+        });
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(sweeper::run(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(autopilot::run(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(snapshot::run_schedules(node.clone())));

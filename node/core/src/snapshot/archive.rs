@@ -87,7 +87,11 @@ pub(super) fn write(view: &View, cluster_id: &str, key: &Key, out: impl Write) -
 }
 
 /// Passes on the records as it comes to them, so they can be trusted only once it has returned.
-pub(super) fn read(file: impl Read, room: u64, mut take: impl FnMut(Records) -> io::Result<()>) -> io::Result<Verified> {
+pub(super) fn read(
+    file: impl Read,
+    room: u64,
+    mut take: impl FnMut(Records) -> io::Result<()>,
+) -> io::Result<Verified> {
     let mut archive = tar::Archive::new(GzDecoder::new(file));
     // Raw, so that no extended header is gathered in memory.
     let mut members = archive.entries()?.raw(true);
@@ -207,7 +211,8 @@ mod tests {
     use crate::seal::SealConfig;
 
     fn archive(key: &Key) -> Vec<u8> {
-        let seal = SealRecord::new(SealConfig { shares: 1, threshold: 1 }, key, &Keyring::generate().unwrap(), key).unwrap();
+        let seal =
+            SealRecord::new(SealConfig { shares: 1, threshold: 1 }, key, &Keyring::generate().unwrap(), key).unwrap();
         let (store, mut changes, mut file) = (Store::in_memory().unwrap(), Changes::default(), Vec::new());
         changes.put(SEAL.into(), crate::storage::encode(&seal).unwrap().to_vec().into());
         changes.put(format!("{REPLIES}1"), "left out".into());

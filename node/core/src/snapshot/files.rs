@@ -30,7 +30,9 @@ impl Shelf<'_> {
         let sizes = kept.iter().map(|(_, path)| fs::metadata(path)).chain([file.as_file().metadata()]);
         let needed = sizes.map(|metadata| Ok(metadata?.len())).sum::<io::Result<u64>>()?;
         if needed > self.max_bytes {
-            return Err(io::Error::other(format!("the snapshots would take {needed} bytes, which is over local_max_space")));
+            return Err(io::Error::other(format!(
+                "the snapshots would take {needed} bytes, which is over local_max_space"
+            )));
         }
         let path = self.folder.join(name + EXTENSION);
         file.persist_noclobber(&path)?;
@@ -68,7 +70,9 @@ mod tests {
         for stamp in [8, 9, 10] {
             shelf.add(stamp, |mut file| file.write_all(b"12345")).unwrap();
         }
-        assert!(shelf.add(11, |mut file| file.write_all(b"123456")).unwrap_err().to_string().contains("local_max_space"));
+        assert!(
+            shelf.add(11, |mut file| file.write_all(b"123456")).unwrap_err().to_string().contains("local_max_space")
+        );
         assert!(shelf.add(12, |_| Err(io::Error::other("failed"))).is_err());
         let mut names: Vec<_> = fs::read_dir(folder.path()).unwrap().map(|entry| entry.unwrap().file_name()).collect();
         names.sort();

@@ -14,7 +14,9 @@ pub(crate) fn routes() -> Vec<Route> {
     let streaming = |pattern, summary| Route::new(pattern, summary).placement(Placement::ThisFreshNode);
     let mut routes = vec![
         streaming("storage/raft/snapshot", "Saves a snapshot.").task(Read, transfer::save),
-        streaming("storage/raft/snapshot", "Restores one of this cluster's snapshots.").task(Write, transfer::restore).access(Access::Sudo),
+        streaming("storage/raft/snapshot", "Restores one of this cluster's snapshots.")
+            .task(Write, transfer::restore)
+            .access(Access::Sudo),
         streaming("storage/raft/snapshot-force", "Restores any cluster's snapshot, with that cluster's keys.")
             .task(Write, transfer::restore_any)
             .access(Access::Sudo),

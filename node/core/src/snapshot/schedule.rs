@@ -52,6 +52,8 @@ pub(crate) struct Run {
     next_snapshot_start: Time,
 }
 
+type Named = (String, Arc<Schedule>, Arc<Run>);
+
 pub(super) fn routes() -> [Route; 3] {
     [
         Route::new("storage/raft/snapshot-auto/config/{name}", "Reads, changes or ends a schedule of snapshots.")
@@ -80,7 +82,9 @@ fn write(call: &mut Call<'_, '_>, change: Change) -> Result<Reply> {
     let new = Schedule {
         interval: interval.or(old.as_ref().map(|old| old.interval)).ok_or_else(|| missing("interval"))?,
         retain: change.retain.or(old.as_ref().map(|old| old.retain)).unwrap_or(1),
-        path_prefix: path_prefix.or(old.as_ref().map(|old| old.path_prefix.clone())).ok_or_else(|| missing("path_prefix"))?,
+        path_prefix: path_prefix
+            .or(old.as_ref().map(|old| old.path_prefix.clone()))
+            .ok_or_else(|| missing("path_prefix"))?,
         local_max_space: change.local_max_space.or(old.as_ref().map(|old| old.local_max_space)).unwrap_or(0),
         file_prefix: change.file_prefix.or(old.map(|old| old.file_prefix)).unwrap_or("vault-snapshot".into()),
         storage_type: change.storage_type.unwrap_or("local".into()),
@@ -89,19 +93,27 @@ fn write(call: &mut Call<'_, '_>, change: Change) -> Result<Reply> {
     let refusals = [
         (new.storage_type != "local", "storage_type must be \"local\": cloud storage is not supported"),
         (new.interval == 0 || new.retain == 0, "interval must be at least a second, and retain at least 1"),
-        (new.file_prefix.is_empty() || !new.file_prefix.chars().all(is_plain), "file_prefix takes letters, digits, '-', '_' and '.'"),
-        (!is_safe_folder(&new.path_prefix, data_folder), "path_prefix must be an absolute path outside the data folder"),
+        (
+            new.file_prefix.is_empty() || !new.file_prefix.chars().all(is_plain),
+            "file_prefix takes letters, digits, '-', '_' and '.'",
+        ),
+        (
+            !is_safe_folder(&new.path_prefix, data_folder),
+            "path_prefix must be an absolute path outside the data folder",
+        ),
     ];
     if let Some((_, refusal)) = refusals.into_iter().find(|(applies, _)| *applies) {
         return Err(Error::invalid(refusal));
     }
     // Each would count the other's files as its own, and delete them.
-    let shares_files = |other: &Schedule| (&other.path_prefix, &other.file_prefix) == (&new.path_prefix, &new.file_prefix);
+    let shares_files =
+        |other: &Schedule| (&other.path_prefix, &other.file_prefix) == (&new.path_prefix, &new.file_prefix);
     if let Some((other, ..)) = all(call.txn)?.iter().find(|(other, it, _)| other != name && shares_files(it)) {
         return Err(Error::Invalid(format!("the schedule {other:?} has the same path_prefix and file_prefix")));
     }
     let run = call.txn.get::<Run>(&[SCHEDULE_RUNS, name].concat())?.as_deref().cloned().unwrap_or_default();
-    let next_snapshot_start = run.last_snapshot_start.map_or(call.now, |last| last.plus(Duration::from_secs(new.interval)));
+    let next_snapshot_start =
+        run.last_snapshot_start.map_or(call.now, |last| last.plus(Duration::from_secs(new.interval)));
     call.txn.put(&[SCHEDULE_RUNS, name].concat(), &Run { next_snapshot_start, ..run })?;
     call.txn.put(&[SCHEDULES, name].concat(), &new).map(|()| Reply::empty())
 }
@@ -117,7 +129,7 @@ fn is_safe_folder(folder: &Path, data_folder: &Path) -> bool {
     is_plain && !std::path::absolute(data_folder).is_ok_and(|data| folder.starts_with(data))
 }
 
-fn all(txn: &Transaction<'_>) -> Result<Vec<(String, Arc<Schedule>, Arc<Run>)>> {
+fn all(txn: &Transaction<'_>) -> Result<Vec<Named>> {
     let mut found = Vec::new();
     for name in txn.scan(SCHEDULES, None, usize::MAX)? {
         let records = txn.get(&[SCHEDULES, &name].concat())?.zip(txn.get(&[SCHEDULE_RUNS, &name].concat())?);
@@ -158,7 +170,8 @@ async fn run_those_due(node: &Unsealed) -> Result<()> {
 
 async fn save(node: &Unsealed, schedule: Arc<Schedule>, start: Time) -> Result<PathBuf, String> {
     let view = node.view().map_err(|error| error.to_string())?;
-    let (cluster_id, key, data_folder) = (node.seal.cluster_id.clone(), node.cluster.join_key.clone(), node.settings.data_folder.clone());
+    let (cluster_id, key, data_folder) =
+        (node.seal.cluster_id.clone(), node.cluster.join_key.clone(), node.settings.data_folder.clone());
     let saving = tokio::task::spawn_blocking(move || {
         let Schedule { retain, path_prefix: folder, file_prefix, local_max_space, .. } = &*schedule;
         // Each node has its own data folder, and links show only here.

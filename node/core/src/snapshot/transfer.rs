@@ -31,7 +31,9 @@ struct Outlet(mpsc::Sender<io::Result<Bytes>>, Handle);
 
 impl Outlet {
     fn send(&self, piece: io::Result<Bytes>) -> io::Result<()> {
-        self.1.block_on(self.0.send_timeout(piece, PATIENCE)).map_err(|_| io::Error::other("the client stopped reading"))
+        self.1
+            .block_on(self.0.send_timeout(piece, PATIENCE))
+            .map_err(|_| io::Error::other("the client stopped reading"))
     }
 }
 
@@ -46,7 +48,9 @@ impl Write for &Outlet {
 }
 
 fn permit() -> Result<SemaphorePermit<'static>> {
-    TRANSFERS.try_acquire().map_err(|_| Error::Unavailable(Unavailable::Overloaded, "too many snapshots are being transferred".into()))
+    TRANSFERS
+        .try_acquire()
+        .map_err(|_| Error::Unavailable(Unavailable::Overloaded, "too many snapshots are being transferred".into()))
 }
 
 pub(super) async fn save(task: Task, _: NoInput) -> Result<Reply> {

@@ -40,9 +40,12 @@ pub(crate) fn routes() -> Routes {
             .task(Read, raft::configuration)
             .placement(Placement::Leader),
         Route::new("storage/raft/remove-peer", "Removes a Raft member for good.").task(Write, raft::remove_peer),
-        Route::new("storage/raft/promote", "Gives a member a vote.").task(Write, |task, peer| raft::set_vote(task, peer, true)),
-        Route::new("storage/raft/demote", "Takes a member's vote away.").task(Write, |task, peer| raft::set_vote(task, peer, false)),
+        Route::new("storage/raft/promote", "Gives a member a vote.")
+            .task(Write, |task, peer| raft::set_vote(task, peer, true)),
+        Route::new("storage/raft/demote", "Takes a member's vote away.")
+            .task(Write, |task, peer| raft::set_vote(task, peer, false)),
     ];
-    let others = [crate::mount::routes(), crate::policy::routes(), crate::autopilot::routes(), crate::snapshot::routes()];
+    let others =
+        [crate::mount::routes(), crate::policy::routes(), crate::autopilot::routes(), crate::snapshot::routes()];
     Routes::new(own.into_iter().chain(others.into_iter().flatten()))
 }

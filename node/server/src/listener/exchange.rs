@@ -100,6 +100,7 @@ impl<H: Handler> Client<H> {
             query: head.uri.query().unwrap_or_default().to_owned(),
             token: token.map(|token| String::from_utf8_lossy(token).into_owned().into()),
             body: Bytes::new(),
+            upload: Default::default(),
             client_addr: Some(client_addr),
             headers: Headers { open_metrics: config.open_metrics, ..meaningful(&head.headers) },
         })

@@ -30,7 +30,14 @@ pub(super) enum Restored {
 }
 
 impl Machine {
-    pub(super) fn restore(&self, view: &View, progress: Progress, id: u64, step: RestoreStep, batch: &mut WriteBatch) -> Result<Restored> {
+    pub(super) fn restore(
+        &self,
+        view: &View,
+        progress: Progress,
+        id: u64,
+        step: RestoreStep,
+        batch: &mut WriteBatch,
+    ) -> Result<Restored> {
         let mut record = |chunks| encode(&Restoring { id, chunks, is_done: false }).map(|now| batch.put(RESTORE, now));
         let accepted = match (view.restoring(id)?, step) {
             (Some(Restoring { is_done: true, .. }), _) | (Some(_), RestoreStep::Begin) => true,
@@ -48,7 +55,9 @@ impl Machine {
                 true
             }
             (Some(Restoring { chunks, .. }), RestoreStep::Chunk { number, .. }) => number < chunks,
-            (Some(Restoring { chunks: staged, .. }), RestoreStep::Commit { chunks, after_epoch }) if staged == chunks => {
+            (Some(Restoring { chunks: staged, .. }), RestoreStep::Commit { chunks, after_epoch })
+                if staged == chunks =>
+            {
                 let epoch = progress.epoch.max(after_epoch) + 1;
                 self.replace(view, Progress { epoch, session: Session::default(), ..progress }, id)?;
                 return Ok(Restored::Whole);

@@ -60,7 +60,8 @@ impl State {
             current: ArcSwap::from_pointee(view),
             applied,
             next_generation,
-            writing: Arc::default(), has_deletions: AtomicBool::new(true),
+            writing: Arc::default(),
+            has_deletions: AtomicBool::new(true),
             log,
             folder,
         })

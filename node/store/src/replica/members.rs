@@ -49,15 +49,23 @@ impl Replica {
         let _turn = self.roster_turn().await?;
         let peers = self.peers()?;
         let refuse = |cause: &str| Error::Refused(format!("the node {name:?} {cause}"));
-        let Peer { seat, is_ready, .. } = peers.iter().find(|peer| peer.seat.member.name == name).ok_or_else(|| refuse("is not a member"))?;
+        let Peer { seat, is_ready, .. } =
+            peers.iter().find(|peer| peer.seat.member.name == name).ok_or_else(|| refuse("is not a member"))?;
         match (seat.votes, wants_vote) {
-            (false, true) if !is_ready || !self.is_alive(seat.id) => return Err(refuse("is not running, or has not caught up")),
+            (false, true) if !is_ready || !self.is_alive(seat.id) => {
+                return Err(refuse("is not running, or has not caught up"));
+            }
             (true, false) if seat.id == self.id => return Err(refuse("leads; make it step down first")),
-            (true, false) => self.must_keep_quorum(seat.id, peers.iter().filter(|it| it.seat.votes).map(|it| it.seat.id))?,
+            (true, false) => {
+                self.must_keep_quorum(seat.id, peers.iter().filter(|it| it.seat.votes).map(|it| it.seat.id))?
+            }
             _ => {}
         }
         if seat.member.wants_vote != wants_vote {
-            self.change_roster(ChangeMembers::SetNodes([(seat.id, Member { wants_vote, ..seat.member.clone() })].into())).await?;
+            self.change_roster(ChangeMembers::SetNodes(
+                [(seat.id, Member { wants_vote, ..seat.member.clone() })].into(),
+            ))
+            .await?;
         }
         if seat.votes != wants_vote {
             tracing::info!(node = name, votes = wants_vote, "a node's vote changes");

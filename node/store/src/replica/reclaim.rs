@@ -26,7 +26,10 @@ impl Replica {
             let is_idle = self.log.bytes_appended() - appended < LEAST_BYTES;
 
             let state = self.state.clone();
-            if state.bytes() > LEAST_BYTES && next_compaction <= start && state.has_deletions.swap(false, Ordering::Relaxed) {
+            if state.bytes() > LEAST_BYTES
+                && next_compaction <= start
+                && state.has_deletions.swap(false, Ordering::Relaxed)
+            {
                 let began = Instant::now();
                 drop(tokio::task::spawn_blocking(move || state.compact()).await);
                 next_compaction = began + began.elapsed() * REST_FOR_WORK;

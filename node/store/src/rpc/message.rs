@@ -106,5 +106,8 @@ pub(crate) enum Admin {
     Remove {
         name: String,
     },
-    Restore { id: u64, step: RestoreStep },
+    Restore {
+        id: u64,
+        step: RestoreStep,
+    },
 }
