@@ -91,8 +91,14 @@ impl State {
         for (name, value) in query {
             match name {
                 "standbyok" | "perfstandbyok" => standby_ok |= flag(value).ok_or_else(|| BadOverride(name.into()))?,
-                "activecode" | "standbycode" | "performancestandbycode" | "sealedcode" | "uninitcode"
-                | "removedcode" | "haunhealthycode" | "drsecondarycode" => {
+                "activecode"
+                | "standbycode"
+                | "performancestandbycode"
+                | "sealedcode"
+                | "uninitcode"
+                | "removedcode"
+                | "haunhealthycode"
+                | "drsecondarycode" => {
                     let code = value.parse().ok().filter(|code| (200..1000).contains(code));
                     let code = code.ok_or_else(|| BadOverride(name.into()))?;
                     if name == own_override {
