@@ -116,7 +116,7 @@ impl Config {
         // One core is left to the kernel's network work, and to whatever shares the machine.
         let spare_cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() - 1).max(1);
         let threads = |count| Some(count).filter(|n| (1..=MOST_THREADS).contains(n)).ok_or("must be from 1 to 1024");
-        Ok(Self {
+        let mut config = Self {
             listeners,
             cluster: Arc::new(ClusterConfig::read(&cluster)?),
             limits,
@@ -125,7 +125,16 @@ impl Config {
             log_level: root.get_with("log_level", |text: String| text.parse())?.unwrap_or_default(),
             log_format: root.get_with("log_format", |text: String| text.parse())?.unwrap_or_default(),
             warnings: document.unknown_keys().iter().map(ToString::to_string).collect(),
-        })
+        };
+        if !config.cluster.nodes.iter().any(|node| node.tls) {
+            let given = ["tls_ca_file", "tls_server_name", "tls_client_cert_file"]
+                .into_iter()
+                .filter(|key| cluster.accept(key));
+            let warning =
+                |key| cluster.key_error(key, "does not apply to \"nodes\", which are all plain http://").to_string();
+            config.warnings.extend(given.map(warning));
+        }
+        Ok(config)
     }
 }
 
@@ -313,6 +322,12 @@ mod tests {
         assert_eq!((metrics.purpose, config.limits.max_held_requests), (Purpose::Metrics, 3));
         assert_eq!((config.cluster.nodes.len(), config.cluster.read_consistency), (1, ReadConsistency::Strong));
         assert!(matches!(&config.warnings[..], [warning] if warning.contains("\"cluster.node\"")));
+    }
+
+    #[test]
+    fn tls_settings_for_plain_nodes_are_warned_of() {
+        let config = read(&format!("{LISTENER}cluster {{ nodes = \"http://a\" tls_server_name = \"a\" }}")).unwrap();
+        assert!(matches!(&config.warnings[..], [warning] if warning.contains("\"tls_server_name\" does not apply")));
     }
 
     #[test]

@@ -16,7 +16,7 @@ mod workers;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{DumpableBehavior, Resource, Rlimit, getrlimit, set_dumpable_behavior, setrlimit};
 use strongroom_common::flags::{self, Flag};
 use strongroom_common::{logging, tls};
 
@@ -69,7 +69,8 @@ fn run() -> Result<(), Failure> {
         // The first use of the random generator seeds it, slowly enough to make a node or a client wait.
         tls::provider().secure_random.fill(&mut [0]).map_err(|_| "the system gives no random numbers")?;
     }
-    // Memory holds tokens and secrets.
+    // Memory holds tokens and secrets. A dump that is piped to a collector ignores the limit.
+    set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
     setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })?;
     // The usual soft limit of 1024 files is far below max_connections.
     let files = getrlimit(Resource::Nofile);

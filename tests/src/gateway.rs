@@ -174,6 +174,35 @@ async fn a_large_write_that_reached_a_leader_before_it_died_is_applied_once() {
 }
 
 #[tokio::test]
+async fn a_clients_old_index_does_not_weaken_an_unstamped_read() {
+    let cluster = Cluster::of(3).links().gateway_cluster_config(r#"read_consistency = "strong""#).start().await;
+    let (client, behind) = (cluster.client(), cluster.roles().await.1[0]);
+    cluster.nodes[behind].link().delay(std::time::Duration::from_millis(150));
+    let with_old_index = client.with_header(headers::INDEX, client.write_secret("app", "first").await.index());
+    for round in 0..8 {
+        cluster.wait_until_caught_up(behind).await;
+        client.write_secret("app", &round.to_string()).await.ok();
+        let (one, other) = tokio::join!(with_old_index.read_secret("app"), with_old_index.read_secret("app"));
+        assert_eq!([one, other], [round.to_string(), round.to_string()]);
+    }
+}
+
+#[tokio::test]
+async fn many_streams_on_one_connection_count_as_buffered_bytes() {
+    let plan = Cluster::of(1).tls().gateway_cluster_config(r#"hold_timeout = "30s""#);
+    let mut cluster = plan.gateway_config("limits { max_buffered_bytes = 40000 }").prepare().await;
+    let gateway = cluster.gateway_mut();
+    gateway.config = gateway.config.replace("tls_cert_file", "max_request_size = 100\n tls_cert_file");
+    gateway.launch().await;
+    let client = over_http2(&cluster);
+    client.get("sys/health").await.expect(503);
+    // No node runs, so the four that fit are held.
+    let read = |client: Client| async move { client.get("secret/data/a").await };
+    let mut reads = JoinSet::from_iter(std::iter::repeat_n(client, 5).map(read));
+    reads.join_next().await.unwrap().unwrap().error(503, "max_buffered_bytes");
+}
+
+#[tokio::test]
 async fn when_no_node_answers_the_client_learns_whether_its_write_may_apply() {
     let plan = Cluster::of(1).in_memory().gateway_cluster_config(r#"hold_timeout = "1s""#);
     let mut cluster = plan.start().await;

@@ -191,7 +191,7 @@ async fn a_failed_upgrade_changes_nothing_and_a_good_one_waits_for_its_connectio
         client.get("secret/config").await.ok();
         let traffic = String::from_utf8_lossy(&link.recording()).into_owned();
         let head = traffic.split("GET /v1/secret/config").nth(1).unwrap().split("\r\n\r\n").next().unwrap();
-        head.contains("x-vault-index")
+        head.contains("x-vault-index") && !head.contains("x-vault-index: leader")
     };
     eventually("a stamped read", async || when(is_stamped().await, |stamped| *stamped)).await;
 

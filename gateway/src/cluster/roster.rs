@@ -162,8 +162,12 @@ impl Roster {
     /// stray node gets no request even while the real cluster is down.
     fn choose_cluster(&mut self) {
         let votes = |id: &str| self.entries.iter().filter(|entry| entry.cluster_id() == Some(id)).count();
+        let is_served = |id: &str| {
+            let serves = |entry: &Entry| entry.health().is_some_and(|health| health.state.is_serving());
+            self.entries.iter().any(|entry| entry.cluster_id() == Some(id) && serves(entry))
+        };
         let ids = self.entries.iter().filter_map(Entry::cluster_id);
-        let Some(commonest) = ids.min_by_key(|id| Reverse(votes(id))) else { return };
+        let Some(commonest) = ids.min_by_key(|id| Reverse((votes(id), is_served(id)))) else { return };
         let all_heard = self.entries.iter().all(|entry| entry.asked.is_some());
         if votes(commonest) * 2 > self.entries.len() || (self.cluster_id.is_none() && all_heard) {
             self.cluster_id = Some(commonest.to_owned());

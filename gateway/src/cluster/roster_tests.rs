@@ -112,6 +112,14 @@ fn a_node_of_another_cluster_is_never_used_until_a_majority_is() {
 }
 
 #[test]
+fn of_two_clusters_with_as_many_nodes_the_unsealed_one_is_served() {
+    let mut bench = Bench::new(2);
+    bench.report(0, Health { state: State::Sealed, ..stray() });
+    bench.report(1, health(State::Active, 1));
+    assert_eq!(bench.states(), ["foreign", "active"]);
+}
+
+#[test]
 fn a_reload_to_other_nodes_may_change_the_cluster() {
     let mut bench = Bench::new(1);
     bench.report(0, listing(State::Active, &[("b", "https://b:1")]));

@@ -32,8 +32,8 @@ struct Trust {
     confirmed: Option<Instant>,
     /// How many other gateway processes may be answering the same clients.
     rivals: usize,
-    /// What the leader said to an earlier question may predate a rival's last reply.
-    last_rival_left: Option<Instant>,
+    /// Until then, clients may have been shown what the stamp missed. Only a later question makes up for that.
+    blind_until: Option<Instant>,
 }
 
 /// While this lives, reads go unstamped.
@@ -46,7 +46,7 @@ impl Stamp {
 
     pub fn header(&self, now: Instant) -> Option<HeaderValue> {
         let trust = **self.trust.load();
-        let confirmed = trust.confirmed.filter(|asked| trust.last_rival_left.is_none_or(|left| *asked > left))?;
+        let confirmed = trust.confirmed.filter(|asked| trust.blind_until.is_none_or(|until| *asked > until))?;
         if trust.rivals > 0 || now - confirmed >= CONFIRMED_FOR {
             return None;
         }
@@ -56,7 +56,10 @@ impl Stamp {
     /// Takes in a reply's header, before any client sees that reply. Returns its position, if it is of this cluster.
     pub fn observe(&self, header: &HeaderValue) -> Option<Position> {
         let current = self.newest.load();
-        let current = Option::as_ref(&current)?;
+        let Some(current) = Option::as_ref(&current) else {
+            self.trust.rcu(|trust| Trust { blind_until: Some(Instant::now()), ..**trust });
+            return None;
+        };
         if current.header == header {
             return Some(current.position);
         }
@@ -109,7 +112,7 @@ impl Newest {
 
 impl Drop for Overlap<'_> {
     fn drop(&mut self) {
-        self.0.trust.rcu(|trust| Trust { rivals: trust.rivals - 1, last_rival_left: Some(Instant::now()), ..**trust });
+        self.0.trust.rcu(|trust| Trust { rivals: trust.rivals - 1, blind_until: Some(Instant::now()), ..**trust });
     }
 }
 
@@ -138,8 +141,11 @@ mod tests {
     #[test]
     fn reads_go_unstamped_without_recent_word_from_a_leader() {
         let (stamp, now) = (Stamp::default(), Instant::now());
-        stamp.observe(&header("a", 5));
+        stamp.observe(&header("a", 6));
         assert_eq!(stamp.header(now), None);
+        stamp.confirm(&header("a", 5), now);
+        assert_eq!(stamp.header(now), None, "a client saw more while this answer was on its way");
+        let now = Instant::now() + Duration::from_millis(1);
         stamp.confirm(&header("a", 5), now);
         assert!(stamp.header(now + CONFIRMED_FOR / 2).is_some());
         assert_eq!(stamp.header(now + CONFIRMED_FOR), None);

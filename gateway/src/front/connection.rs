@@ -85,12 +85,13 @@ async fn handshake(listener: &ListenerConfig, socket: std::net::TcpStream) -> io
 
 impl Connection {
     /// Answers the request whose head `session` has read. Returns `None` if the reply was cut short.
-    pub async fn answer(&self, session: &mut ServerSession, started: Instant) -> Option<()> {
+    pub async fn answer(&self, session: &mut ServerSession, started: Instant, fits_in_memory: bool) -> Option<()> {
         let gateway = self.gateway;
         let (config, listener) = (gateway.config.load_full(), self.listener.load_full());
         let mut memory = Memory::new(gateway, &config);
         let reply = match listener.purpose {
             Purpose::Metrics => Ok(scrape(gateway, session)),
+            Purpose::Api if !fits_in_memory => Err(Refusal::Overloaded("max_buffered_bytes")),
             Purpose::Api if self.surplus => Err(Refusal::Overloaded("max_connections")),
             Purpose::Api => {
                 proxy::answer(gateway, &config, &listener, &self.client, session, started, &mut memory).await

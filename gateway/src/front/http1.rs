@@ -53,7 +53,7 @@ pub async fn serve(connection: &Connection, stream: Stream) -> Option<()> {
             return linger(session).await;
         }
 
-        connection.answer(&mut session, Instant::now()).await?;
+        connection.answer(&mut session, Instant::now(), true).await?;
         if !session.is_body_done() {
             return linger(session).await;
         }

@@ -10,12 +10,15 @@ use tokio::time::{Instant, timeout};
 
 use super::connection::{Connection, LINGER};
 use super::idle::IdleWatch;
+use crate::proxy::Memory;
 use crate::state::Phase;
 
 /// The protocol's default of 64 KiB would make a large secret wait for many round trips.
 const WINDOW: u32 = 1 << 20;
 /// A reset stream no longer counts against the client's allowance, though its request is still at work.
 const MOST_REQUESTS: usize = 256;
+/// Further requests on one connection pay for their heads and small bodies, or idle streams could fill the memory.
+const UNCOUNTED_REQUESTS: usize = 2;
 const MOST_MALFORMED_STREAMS: usize = 32;
 
 pub async fn serve(connection: Arc<Connection>, stream: Stream) -> Option<()> {
@@ -40,7 +43,9 @@ pub async fn serve(connection: Arc<Connection>, stream: Stream) -> Option<()> {
             }
             // This also drives the replies of every stream.
             accepted = HttpSession::from_h2_conn(&mut h2, digest.clone()) => match accepted {
-                Ok(Some(H2Accept::Session(session))) => drop(requests.spawn(answer(connection.clone(), session))),
+                Ok(Some(H2Accept::Session(session))) => {
+                    requests.spawn(answer(connection.clone(), session, requests.len() >= UNCOUNTED_REQUESTS));
+                }
                 Ok(Some(H2Accept::Rejected)) => malformed += 1,
                 Ok(None) | Err(_) => break,
             },
@@ -61,11 +66,13 @@ pub async fn serve(connection: Arc<Connection>, stream: Stream) -> Option<()> {
     None
 }
 
-async fn answer(connection: Arc<Connection>, session: HttpSession) {
+async fn answer(connection: Arc<Connection>, session: HttpSession, counted: bool) {
+    let mut memory = Memory::new(connection.gateway, &connection.gateway.config.load());
+    let fits = !counted || memory.cover_the_uncounted(session.req_header());
     let mut session = ServerSession::new_http2(session);
     // Dropping a session that is not done in both directions resets its stream. That is right for a reply cut short,
     // but some clients then discard a whole refusal too.
-    if connection.answer(&mut session, Instant::now()).await.is_some() && !session.is_body_done() {
+    if connection.answer(&mut session, Instant::now(), fits).await.is_some() && fits && !session.is_body_done() {
         let _ = timeout(LINGER, session.drain_request_body()).await;
     }
 }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::StatusCode;
+use http::{HeaderValue, StatusCode};
 use strongroom_common::headers::Unavailable;
 use strongroom_common::request_id::RequestId;
 use strongroom_common::route_class::NodeRoute;
@@ -27,6 +27,8 @@ use crate::state::Gateway;
 const RESEND_WINDOW: Duration = Duration::from_secs(60);
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+/// An `X-Vault-Index` that no cluster made. A node that gets one asks the leader how fresh it must be.
+const ASK_THE_LEADER: HeaderValue = HeaderValue::from_static("leader");
 
 pub struct Journey<'j> {
     gateway: &'static Gateway,
@@ -93,9 +95,7 @@ impl<'j> Journey<'j> {
         }
         outcome.map_err(|refusal| match refusal {
             _ if self.uncertain && self.is_sent_once() => Refusal::NoAnswer,
-            _ if self.uncertain && (self.request.is_change() || self.request.need == Need::Leader(Reason::Write)) => {
-                Refusal::OutcomeUnknown(Box::new(refusal))
-            }
+            _ if self.may_have_changed() => Refusal::OutcomeUnknown(Box::new(refusal)),
             _ => refusal,
         })
     }
@@ -114,6 +114,14 @@ impl<'j> Journey<'j> {
                 Route::To(node, reason) => {
                     let began = Instant::now();
                     match self.attempt(&node, reason, began, memory).await {
+                        // Without an index it is a listener's refusal, made in ignorance of the earlier attempt.
+                        Ok(reply)
+                            if self.may_have_changed()
+                                && reply.status.is_client_error()
+                                && !reply.headers.contains_key(INDEX) =>
+                        {
+                            return Err(Refusal::ResendRefused(reply.status));
+                        }
                         Ok(reply) => return Ok(reply),
                         Err(setback) => self.suffer(setback, &node, began)?,
                     }
@@ -182,12 +190,15 @@ impl<'j> Journey<'j> {
         };
         *connected = true;
 
-        let stamped = matches!(self.need, Need::Fresh(_) | Need::Leader(Reason::Requested))
+        let is_stamped = matches!(self.need, Need::Fresh(_) | Need::Leader(Reason::Requested | Reason::StaleStandby))
             && self.config.cluster.read_consistency == ReadConsistency::Stamped;
-        let stamp = if stamped { cluster.stamp.header(began) } else { None };
+        // A 412 may have been the stamp's own doing.
+        let stamp = if is_stamped && self.need == request.need { cluster.stamp.header(began) } else { None };
         let is_bound = matches!(self.need, Need::Node(_));
         let may_be_stale = !is_bound && (stamp.is_some() || !cluster.view().is_leader(node));
-        let head = request.head_for(node.address.authority(), (!self.is_sent_once()).then_some(id), stamp);
+        // A node that is given only the client's index would wait for that alone.
+        let index = stamp.or_else(|| (is_stamped || request.has_own_index()).then_some(ASK_THE_LEADER));
+        let head = request.head_for(node.address.authority(), (!self.is_sent_once()).then_some(id), index);
         let exchange = connection.send(head, &request.body).await.map_err(|_| Setback::Broken)?;
         if let Some(position) = exchange.session.get_header(INDEX).and_then(|index| cluster.stamp.observe(index)) {
             node.raise_applied(position);
@@ -289,6 +300,10 @@ impl<'j> Journey<'j> {
             Some(Setback::Unavailable(Unavailable::Overloaded)) => Refusal::NodesOverloaded,
             _ => Refusal::NoQuorum { census: self.gateway.cluster.view().census() },
         }
+    }
+
+    fn may_have_changed(&self) -> bool {
+        self.uncertain && (self.request.is_change() || self.request.need == Need::Leader(Reason::Write))
     }
 
     fn is_sent_once(&self) -> bool {

@@ -9,6 +9,7 @@ mod route;
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use pingora_core::protocols::http::ServerSession;
+use pingora_http::RequestHeader;
 use strongroom_common::headers;
 use strongroom_common::route_class::RouteClass;
 use tokio::time::{Instant, timeout_at};
@@ -44,6 +45,12 @@ pub struct Memory {
 impl Memory {
     pub fn new(gateway: &'static Gateway, config: &Config) -> Self {
         Self { share: gateway.buffered_bytes.empty_share(), limit: config.limits.max_buffered_bytes }
+    }
+
+    /// Pays for a head, and for a body too small to be counted otherwise.
+    pub fn cover_the_uncounted(&mut self, head: &RequestHeader) -> bool {
+        let headers: usize = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        self.share.grow_to(head.raw_path().len() + headers + SMALL_BODY, self.limit)
     }
 
     fn grow_to(&mut self, bytes: usize) -> bool {

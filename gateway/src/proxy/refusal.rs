@@ -33,6 +33,8 @@ pub enum Refusal {
     OutcomeUnknown(Box<Refusal>),
     /// The request is not safe to send again, and its one attempt got no answer.
     NoAnswer,
+    /// A node turned a resend away without looking for the first attempt's record.
+    ResendRefused(StatusCode),
 }
 
 impl Refusal {
@@ -64,7 +66,9 @@ impl Refusal {
             Self::Obstacle(Obstacle::MaybeInitialized) => unavailable("init", Unavailable::NotServing),
             Self::NoQuorum { .. } => unavailable("no_quorum", Unavailable::NoQuorum),
             Self::TimedOut(_) => unavailable("timeout", Unavailable::Overloaded),
-            Self::OutcomeUnknown(_) | Self::NoAnswer => unavailable("outcome_unknown", Unavailable::OutcomeUnknown),
+            Self::OutcomeUnknown(_) | Self::NoAnswer | Self::ResendRefused(_) => {
+                unavailable("outcome_unknown", Unavailable::OutcomeUnknown)
+            }
         }
     }
 
@@ -85,6 +89,7 @@ impl Refusal {
             Self::NodesOverloaded => "the cluster is overloaded".into(),
             Self::TimedOut(limit) => format!("no answer within max_request_duration, {}", duration::format(*limit)),
             Self::OutcomeUnknown(inner) => format!("{}; {MAY_APPLY}", inner.message()),
+            Self::ResendRefused(status) => format!("a node refused to take the request again, with {status}"),
             Self::NoAnswer => format!("the node did not answer; {MAY_APPLY}"),
         }
     }

@@ -74,12 +74,16 @@ impl<'r> Request<'r> {
         !route_class::is_read_method(self.head.method.as_str())
     }
 
+    pub fn has_own_index(&self) -> bool {
+        self.head.headers.contains_key(INDEX)
+    }
+
     pub fn wants_body(&self) -> bool {
         self.head.method != Method::HEAD
     }
 
     /// `authority` stands in if the client named no host.
-    pub fn head_for(&self, authority: &str, id: Option<RequestId>, stamp: Option<HeaderValue>) -> RequestHeader {
+    pub fn head_for(&self, authority: &str, id: Option<RequestId>, index: Option<HeaderValue>) -> RequestHeader {
         let mut headers = HeaderMap::with_capacity(self.head.headers.len() + ADDED_HEADERS);
         let options = self.head.headers.get_all(header::CONNECTION);
         for (name, value) in &self.head.headers {
@@ -101,8 +105,8 @@ impl<'r> Request<'r> {
         if let Some(id) = id.and_then(id_header) {
             headers.insert(REQUEST_ID, id);
         }
-        if let Some(stamp) = stamp {
-            headers.append(INDEX, stamp);
+        if let Some(index) = index {
+            headers.append(INDEX, index);
         }
 
         let (mut parts, ()) = http::Request::new(()).into_parts();
