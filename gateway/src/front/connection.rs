@@ -105,7 +105,8 @@ impl Connection {
         let reply = reply.unwrap_or_else(|refusal| refusal.into_reply(gateway.metrics));
         let (status, wants_body) = (reply.status, session.req_header().method != Method::HEAD);
         let sent = reply.send(session, wants_body, listener.max_request_duration).await;
-        if listener.purpose == Purpose::Api {
+        // Balancers' checks would dilute the error rate and the latency.
+        if listener.purpose == Purpose::Api && session.req_header().uri.path() != "/v1/sys/health" {
             gateway.metrics.count_response(status);
             gateway.metrics.request_duration.observe(started.elapsed().as_secs_f64());
         }
