@@ -3,6 +3,7 @@
 # make chaos    run the chaos experiments; SEED=n, FAULTS=n and ONLY=name choose
 # make release  leave optimised binaries in target/release
 # make install  copy them to PREFIX/bin
+# make package  pack them as a .deb and a tarball in PACKAGES; BINARIES=folder packs those instead
 
 SHELL := bash
 .SHELLFLAGS := -o pipefail -c
@@ -10,6 +11,7 @@ SHELL := bash
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 IS_ROOT := $(filter 0,$(shell id -u))
 PREFIX ?= $(if $(IS_ROOT),/usr/local,$(or $(CARGO_HOME),$(HOME)/.cargo))
+PACKAGES ?= $(TARGET)/packages
 
 # Cargo would compile RocksDB for each profile. It is compiled once instead, and linked from here.
 ROCKSDB_VERSION := $(shell sed -n '/^name = "librocksdb-sys"/{n;s/^version = "\([0-9.]*\).*/\1/p;}' Cargo.lock)
@@ -19,7 +21,7 @@ export ROCKSDB_STATIC := 1
 # Tests make network and mount namespaces, which anyone may do inside a user namespace.
 CARGO_TEST := $(if $(IS_ROOT),,unshare --map-root-user) cargo test --locked --workspace
 
-.PHONY: dev test lint chaos release install build-tools test-tools test-binaries
+.PHONY: dev test lint chaos release install package build-tools test-tools test-binaries
 .NOTPARALLEL:
 
 dev: build-tools
@@ -27,11 +29,13 @@ dev: build-tools
 	exec "$(TARGET)/debug/strongroom" dev
 
 test: lint test-binaries
+	promtool test rules deploy/prometheus/alerts_test.yml
 	$(CARGO_TEST) --no-fail-fast -- $(ONLY)
 
 lint: test-tools
 	cargo fmt --all --check
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/* deploy/debian/* tests/*.bash
+	scripts/lint-deploy
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 
 # grep hides the crates that have no experiment, and fails if ONLY matches none.
@@ -47,11 +51,16 @@ install: release
 	install -d "$(DESTDIR)$(PREFIX)/bin"
 	install "$(TARGET)/release/strongroom" "$(TARGET)/release/strongroom-gateway" "$(DESTDIR)$(PREFIX)/bin"
 
+package: $(if $(BINARIES),,release)
+	@scripts/install-packages package
+	@scripts/package "$(or $(BINARIES),$(TARGET)/release)" "$(PACKAGES)"
+
 build-tools:
 	@scripts/install-packages build
 	@scripts/build-rocksdb $(ROCKSDB_VERSION) "$(ROCKSDB_LIB_DIR)"
 
 test-tools: build-tools
+	@scripts/install-packages package
 	@scripts/install-packages test
 
 test-binaries: test-tools

@@ -4,27 +4,27 @@ storage "raft" {
   path = "/var/lib/strongroom"
 
   retry_join {
-    leader_api_addr     = "https://node-1.strongroom.internal:8200"
+    leader_api_addr     = "https://192.0.2.21:8200"
     leader_ca_cert_file = "/etc/strongroom/tls/ca.pem"
   }
 
   retry_join {
-    leader_api_addr     = "https://node-2.strongroom.internal:8200"
+    leader_api_addr     = "https://192.0.2.22:8200"
     leader_ca_cert_file = "/etc/strongroom/tls/ca.pem"
   }
 
   retry_join {
-    leader_api_addr     = "https://node-3.strongroom.internal:8200"
+    leader_api_addr     = "https://192.0.2.23:8200"
     leader_ca_cert_file = "/etc/strongroom/tls/ca.pem"
   }
 
   retry_join {
-    leader_api_addr     = "https://node-4.strongroom.internal:8200"
+    leader_api_addr     = "https://192.0.2.24:8200"
     leader_ca_cert_file = "/etc/strongroom/tls/ca.pem"
   }
 
   retry_join {
-    leader_api_addr     = "https://node-5.strongroom.internal:8200"
+    leader_api_addr     = "https://192.0.2.25:8200"
     leader_ca_cert_file = "/etc/strongroom/tls/ca.pem"
   }
 }

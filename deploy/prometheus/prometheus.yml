@@ -13,12 +13,7 @@ scrape_configs:
     tls_config: {ca_file: /etc/prometheus/strongroom-ca.pem}
     static_configs:
       - labels: {cluster: main}
-        targets:
-          - node-1.strongroom.internal:8200
-          - node-2.strongroom.internal:8200
-          - node-3.strongroom.internal:8200
-          - node-4.strongroom.internal:8200
-          - node-5.strongroom.internal:8200
+        targets: ["192.0.2.21:8200", "192.0.2.22:8200", "192.0.2.23:8200", "192.0.2.24:8200", "192.0.2.25:8200"]
     metric_relabel_configs:
       # A node knows its cluster's name only while unsealed, which would split its series in two.
       - {action: labeldrop, regex: exported_cluster}
@@ -26,6 +21,4 @@ scrape_configs:
   - job_name: strongroom-gateway
     static_configs:
       - labels: {cluster: main}
-        targets:
-          - gateway-1.strongroom.internal:9102
-          - gateway-2.strongroom.internal:9102
+        targets: ["192.0.2.11:9102", "192.0.2.12:9102"]

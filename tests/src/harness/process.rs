@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::{PATIENCE, eventually, when};
 
-fn checkout() -> PathBuf {
+pub fn checkout() -> PathBuf {
     let tests = env::var_os("CARGO_MANIFEST_DIR").unwrap_or_else(|| env!("CARGO_MANIFEST_DIR").into());
     Path::new(&tests).parent().unwrap().to_owned()
 }
@@ -27,12 +27,20 @@ pub fn binary(name: &str) -> PathBuf {
 
 /// The path of OpenBao's command line, which is fetched on first use.
 pub fn bao() -> &'static Path {
-    static BAO: LazyLock<PathBuf> = LazyLock::new(|| {
-        let fetched = Command::new(checkout().join("scripts/fetch-bao")).output().unwrap();
-        assert!(fetched.status.success(), "cannot fetch bao: {}", String::from_utf8_lossy(&fetched.stderr));
-        String::from_utf8(fetched.stdout).unwrap().trim().into()
-    });
+    static BAO: LazyLock<PathBuf> = LazyLock::new(|| fetched("scripts/fetch-bao"));
     &BAO
+}
+
+/// Runs a script that fetches a tool, and returns the path that it prints.
+pub fn fetched(script: &str) -> PathBuf {
+    let output = Command::new(checkout().join(script)).output().unwrap();
+    assert!(output.status.success(), "{script} failed: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap().trim().into()
+}
+
+/// The text of a file in the checkout.
+pub fn shipped(path: &str) -> String {
+    fs::read_to_string(checkout().join(path)).unwrap()
 }
 
 /// A command that the kernel kills when the thread that starts it ends, even if the tests themselves are killed.
