@@ -1,6 +1,7 @@
 //! The `strongroom` command.
 
 mod dev;
+mod operator;
 mod server;
 
 use std::ffi::OsString;
@@ -17,6 +18,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 struct Command {
+    /// One word or several. Commands that begin with the same words form a group.
     name: &'static str,
     summary: &'static str,
     description: &'static str,
@@ -24,7 +26,7 @@ struct Command {
     run: fn(&Parsed) -> Result<()>,
 }
 
-const COMMANDS: [Command; 3] = [server::COMMAND, dev::cluster::COMMAND, VERSION];
+const COMMANDS: [Command; 4] = [server::COMMAND, dev::cluster::COMMAND, operator::recover::COMMAND, VERSION];
 
 const VERSION: Command = Command {
     name: "version",
@@ -49,24 +51,37 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: Vec<OsString>) -> Result<()> {
-    let Some((first, rest)) = arguments.split_first() else {
-        return Err(format!("no command was given\n\n{}", overview()).into());
-    };
-    match (&*first.to_string_lossy(), rest) {
-        ("help" | "-h" | "-help" | "--help", []) => print(&overview()),
-        ("help" | "-h" | "-help" | "--help", [name, ..]) => print(&find(&name.to_string_lossy())?.help()),
-        ("-v" | "-version" | "--version", _) => VERSION.start(rest)?,
-        (dev::child::SUBCOMMAND, _) => dev::child::run(rest)?,
-        (name, _) => find(name)?.start(rest)?,
+    match arguments.first().and_then(|first| first.to_str()) {
+        Some("-v" | "-version" | "--version") => VERSION.start(&arguments[1..]),
+        Some(dev::child::SUBCOMMAND) => dev::child::run(&arguments[1..]),
+        _ => dispatch(&arguments),
     }
-    Ok(())
 }
 
-fn find(name: &str) -> Result<Command> {
-    // A flag that comes before the command may carry a token.
-    let shown = name.split('=').next().unwrap_or_default();
-    let found = COMMANDS.into_iter().find(|command| command.name == name);
-    found.ok_or_else(|| format!("unknown command {shown:?}\n\n{}", overview()).into())
+/// Follows the words down through the groups until they name a command.
+fn dispatch(arguments: &[OsString]) -> Result<()> {
+    let (mut group, mut wants_help) = (String::new(), false);
+    for (place, word) in arguments.iter().map(|word| word.to_string_lossy()).enumerate() {
+        if matches!(&*word, "help" | "-h" | "-help" | "--help") {
+            wants_help = true;
+            continue;
+        }
+        let name = format!("{group}{word}");
+        if let Some(command) = COMMANDS.iter().find(|command| command.name == name) {
+            return if wants_help { command.start(&["-help".into()]) } else { command.start(&arguments[place + 1..]) };
+        }
+        if !COMMANDS.iter().any(|command| command.name.starts_with(&format!("{name} "))) {
+            // A flag that comes before the command may carry a token.
+            let shown = name.split('=').next().unwrap_or_default();
+            return Err(format!("unknown command {shown:?}\n\n{}", overview(&group)).into());
+        }
+        group = name + " ";
+    }
+    if !wants_help {
+        return Err(format!("no command was given\n\n{}", overview(&group)).into());
+    }
+    print(&overview(&group));
+    Ok(())
 }
 
 impl Command {
@@ -92,9 +107,13 @@ impl Command {
     }
 }
 
-fn overview() -> String {
-    let rows = COMMANDS.map(|Command { name, summary, .. }| format!("  {name:9}{summary}\n")).concat();
-    format!("Usage: strongroom <command> [flags]\n\n{rows}\n`strongroom <command> -help` lists a command's flags.\n")
+/// `group` is empty, or ends in a space.
+fn overview(group: &str) -> String {
+    let members = COMMANDS.iter().filter_map(|command| Some((command.name.strip_prefix(group)?, command.summary)));
+    let width = members.clone().map(|(name, _)| name.len()).max().unwrap_or(0);
+    let rows: String = members.map(|(name, summary)| format!("  {name:width$}  {summary}\n")).collect();
+    let usage = format!("strongroom {group}<command>");
+    format!("Usage: {usage} [flags]\n\n{rows}\n`{usage} -help` lists a command's flags.\n")
 }
 
 fn version() -> String {

@@ -36,9 +36,38 @@ pub struct Stream(Option<Arc<Mutex<Option<Pieces>>>>);
 
 pub type Pieces = mpsc::Receiver<io::Result<Bytes>>;
 
+/// The writing end of a [`Stream`]. Dropping it without [`Source::finish`] cuts the stream short.
+pub struct Source {
+    pieces: mpsc::Sender<io::Result<Bytes>>,
+    /// Room for the error, which must get through even to a reader that is behind.
+    failure: Option<mpsc::OwnedPermit<io::Result<Bytes>>>,
+}
+
+impl Source {
+    /// Fails if the reader has gone.
+    pub async fn send(&self, piece: Bytes) -> io::Result<()> {
+        self.pieces.send(Ok(piece)).await.map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
+
+    pub fn finish(mut self) {
+        self.failure = None;
+    }
+}
+
+impl Drop for Source {
+    fn drop(&mut self) {
+        if let Some(failure) = self.failure.take() {
+            failure.send(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
+    }
+}
+
 impl Stream {
-    pub fn new(pieces: Pieces) -> Self {
-        Self(Some(Arc::new(Mutex::new(Some(pieces)))))
+    /// The source waits while `capacity` pieces are unread.
+    pub fn channel(capacity: usize) -> (Source, Self) {
+        let (pieces, received) = mpsc::channel(capacity + 1);
+        let failure = pieces.clone().try_reserve_owned().ok();
+        (Source { pieces, failure }, Self(Some(Arc::new(Mutex::new(Some(received))))))
     }
 
     pub fn take(&self) -> Option<Pieces> {

@@ -26,4 +26,4 @@ mod unsealed;
 mod wiped;
 
 pub use node::{Core, StartError};
-pub use recovery::recover;
+pub use recovery::{Recovered, recover};

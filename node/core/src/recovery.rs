@@ -9,6 +9,8 @@ use strongroom_store::{Store, Survivor};
 
 use crate::node::{NAME_RECORD, StartError};
 
+const PEERS_FILE: &str = "raft/peers.json";
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Peer {
@@ -18,26 +20,35 @@ struct Peer {
     non_voter: bool,
 }
 
+/// Nodes by name, in order.
+pub struct Recovered {
+    pub own: String,
+    pub kept: Vec<String>,
+    pub removed: Vec<String>,
+}
+
 /// Makes the stopped node whose data is in `folder` a cluster with the members named in `others`, or with none.
-/// Returns the names of all that remain. The same must then be done on each of the others.
-pub fn recover(folder: &Path, others: &[String]) -> Result<Vec<String>, StartError> {
+/// The same must then be done on each of the others. Must be called inside a tokio runtime.
+pub fn recover(folder: &Path, others: &[String]) -> Result<Recovered, StartError> {
     if !folder.join("FORMAT").exists() {
         return Err(StartError::Recovery(format!("{} is not a node's data folder", folder.display())));
     }
+    if folder.join(PEERS_FILE).exists() {
+        let file = folder.join(PEERS_FILE);
+        return Err(StartError::Recovery(format!("{} would be applied as well; delete it first", file.display())));
+    }
     let store = Store::open(folder, Vec::new())?;
     let own = String::from_utf8_lossy(&store.node_record(NAME_RECORD)?.unwrap_or_default()).into_owned();
-    let mut names: Vec<_> = others.iter().cloned().chain([own]).collect();
-    names.sort();
-    names.dedup();
+    let mut kept: Vec<_> = others.iter().chain([&own]).cloned().collect();
+    kept.sort();
+    kept.dedup();
     let survivor = |name: &String| Survivor { name: name.clone(), cluster_addr: None, votes: true };
-    store
-        .recover(&names.iter().map(survivor).collect::<Vec<_>>())
-        .map_err(|cause| StartError::Recovery(cause.to_string()))?;
-    Ok(names)
+    let removed = store.recover(&kept.iter().map(survivor).collect::<Vec<_>>());
+    Ok(Recovered { own, kept, removed: removed.map_err(|cause| StartError::Recovery(cause.to_string()))? })
 }
 
 pub(crate) fn apply_peers_file(store: &Store, folder: &Path) -> Result<(), StartError> {
-    let path = folder.join("raft/peers.json");
+    let path = folder.join(PEERS_FILE);
     let failed = |cause: &dyn std::fmt::Display| StartError::Recovery(format!("{}: {cause}", path.display()));
     let bytes = match fs::read(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),

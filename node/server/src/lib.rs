@@ -9,6 +9,7 @@ pub mod process;
 pub use node::Node;
 use strongroom_common::{hcl, tls};
 pub use strongroom_core::http::{Method, Request, Response};
+pub use strongroom_core::{Recovered, recover};
 
 /// Why a node cannot start. Each message is complete, and meant for the operator.
 #[derive(Debug, thiserror::Error)]

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use http::StatusCode;
 use prometheus::core::Collector;
-use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts};
+use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts};
 
 pub(crate) static IN_FLIGHT: LazyLock<IntGauge> =
     LazyLock::new(|| registered(IntGauge::new("vault_core_in_flight_requests", "Requests being served.")));
@@ -32,6 +32,15 @@ static REFUSALS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     let options = Opts::new("strongroom_http_refusals_total", "Requests that a listener refused, by the setting.");
     registered(IntCounterVec::new(options, &["setting"]))
 });
+
+static CERTIFICATE_EXPIRY: LazyLock<IntGaugeVec> = LazyLock::new(|| {
+    let name = "strongroom_tls_certificate_expiry_timestamp_seconds";
+    registered(IntGaugeVec::new(Opts::new(name, "When the certificate that a listener serves expires."), &["listener"]))
+});
+
+pub(crate) fn set_certificate_expiry(listener: &str, unix_seconds: i64) {
+    CERTIFICATE_EXPIRY.with_label_values(&[listener]).set(unix_seconds);
+}
 
 pub(crate) fn count_response(status: StatusCode) {
     let class = ["1xx", "2xx", "3xx", "4xx", "5xx"].get(usize::from(status.as_u16() / 100) - 1).unwrap_or(&"other");

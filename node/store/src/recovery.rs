@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::disk::View;
 use crate::error::{Error, Result};
 use crate::format::{Command, Entry, LogId, Member, Payload, Roster};
 use crate::store::Store;
@@ -21,7 +22,8 @@ const INDEX_BITS: u32 = 48;
 
 impl Store {
     /// Every survivor must be given the same list, with itself in it. No replica may be running.
-    pub fn recover(&self, survivors: &[Survivor]) -> Result<()> {
+    /// Returns the names of the members that are left out.
+    pub fn recover(&self, survivors: &[Survivor]) -> Result<Vec<String>> {
         let refuse = |cause: String| Err(Error::Refused(cause));
         let view = self.view();
         let Some(applied) = view.progress.applied else { return refuse("this node has no cluster's data".into()) };
@@ -49,12 +51,25 @@ impl Store {
             return refuse("the list must have this node in it, and at least one voter".into());
         }
 
+        let left_out = known.members.into_iter().filter(|(id, _)| !roster.members.contains_key(id));
+        let mut left_out: Vec<_> = left_out.map(|(_, member)| member.name).collect();
+        left_out.sort();
+
         let in_log = self.log.last_id()?.filter(|last| last.index >= applied.index);
         let last = in_log.unwrap_or(applied);
         let leader = last.leader >> INDEX_BITS << INDEX_BITS | last.index;
         let entry =
             |step, payload| Entry { id: LogId { term: last.term + 1, leader, index: last.index + step }, payload };
         let entries = [entry(1, Payload::Command(Command::NewEpoch)), entry(2, Payload::Roster(roster))];
-        self.log.append_offline(&entries, in_log.is_none().then_some(applied))
+        self.log.append_offline(&entries, in_log.is_none().then_some(applied)).map(|()| left_out)
+    }
+}
+
+impl View {
+    /// Whether a leader's log has, in the place of an entry that was applied here, one from a later leader. Raft
+    /// rules that out, but a recovery does not: a quorum of survivors can form without the one furthest ahead.
+    pub(crate) fn is_contradicted_by(&self, id: LogId) -> bool {
+        let is_later = |applied: LogId| (id.term, id.leader) > (applied.term, applied.leader);
+        self.progress.applied.is_some_and(|applied| id.index <= applied.index && is_later(applied))
     }
 }

@@ -56,6 +56,7 @@ pub(crate) struct Assessed {
     /// When it last became healthy, or unhealthy.
     pub stable_since: Time,
     pub silent_for: Duration,
+    pub is_dead: bool,
     pub entries_behind: u64,
 }
 
@@ -82,7 +83,8 @@ impl Observations {
                 (seen.healthy, seen.since) = (healthy, now);
             }
             let silent_for = peer.last_heard.unwrap_or(now.since(seen.first_seen));
-            Assessed { peer, healthy, stable_since: seen.since, silent_for, entries_behind }
+            let is_dead = silent_for > config.dead_server_last_contact_threshold;
+            Assessed { peer, healthy, stable_since: seen.since, silent_for, is_dead, entries_behind }
         };
         Assessment { config, now, members: peers.into_iter().map(assess).collect() }
     }
@@ -98,16 +100,18 @@ impl Assessment {
         self.voters().filter(|voter| voter.healthy).count().saturating_sub(self.voters().count() / 2 + 1)
     }
 
-    pub(super) fn next_step(&self) -> Option<Step> {
+    /// Each holds only as long as no other has been taken.
+    pub(super) fn steps(&self) -> impl Iterator<Item = Step> {
         let Self { config, now, .. } = self;
         let can_spare_a_voter = self.voters().count() as u64 > config.min_quorum;
-        self.members.iter().find_map(|Assessed { peer, healthy, stable_since, silent_for, .. }| {
+        self.members.iter().filter_map(move |Assessed { peer, healthy, stable_since, is_dead, .. }| {
             let (name, votes, wants_vote) =
                 (|| peer.seat.member.name.clone(), peer.seat.votes, peer.seat.member.wants_vote);
             let is_stable = *healthy && peer.is_ready && now.since(*stable_since) >= config.server_stabilization_time;
-            let is_dead = config.cleanup_dead_servers && *silent_for > config.dead_server_last_contact_threshold;
             match (votes, wants_vote) {
-                _ if is_dead && (!votes || can_spare_a_voter) => Some(Step::Remove(name())),
+                _ if *is_dead && config.cleanup_dead_servers && (!votes || can_spare_a_voter) => {
+                    Some(Step::Remove(name()))
+                }
                 (false, true) if is_stable => Some(Step::SetVote(name(), true)),
                 // A demotion that an election cut short.
                 (true, false) => Some(Step::SetVote(name(), false)),
@@ -154,7 +158,7 @@ mod tests {
     fn falling_behind_starts_the_wait_for_a_vote_again() {
         let seen = Observations::default();
         let step =
-            |second, behind| assess(&seen, Config::default(), second, &[WELL, (false, Some(0), behind)]).next_step();
+            |second, behind| assess(&seen, Config::default(), second, &[WELL, (false, Some(0), behind)]).steps().next();
         assert_eq!([step(0, 0), step(9, 1001), step(10, 0), step(19, 1000)], [None, None, None, None]);
         assert_eq!(step(20, 0), Some(Step::SetVote("1".into(), true)));
     }
@@ -169,10 +173,13 @@ mod tests {
             ..Config::default()
         };
         let (seen, members) = (Observations::default(), [(true, None, 0), WELL, WELL, WELL]);
-        assert_eq!(assess(&seen, config, 1000, &members).next_step(), None);
-        assert_eq!(assess(&seen, config, 1061, &members[..3]).next_step(), None);
-        assert_eq!(assess(&seen, Config { cleanup_dead_servers: false, ..config }, 1061, &members).next_step(), None);
+        assert_eq!(assess(&seen, config, 1000, &members).steps().next(), None);
+        assert_eq!(assess(&seen, config, 1061, &members[..3]).steps().next(), None);
+        assert_eq!(
+            assess(&seen, Config { cleanup_dead_servers: false, ..config }, 1061, &members).steps().next(),
+            None
+        );
         let assessment = assess(&seen, config, 1061, &members);
-        assert_eq!((assessment.next_step(), assessment.failure_tolerance()), (Some(Step::Remove("0".into())), 0));
+        assert_eq!((assessment.steps().next(), assessment.failure_tolerance()), (Some(Step::Remove("0".into())), 0));
     }
 }

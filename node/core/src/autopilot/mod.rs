@@ -38,13 +38,20 @@ pub(crate) fn assess(node: &Unsealed) -> Result<Assessment> {
 }
 
 async fn tend(node: &Unsealed) -> Result<()> {
-    match assess(node)?.next_step() {
-        Some(Step::SetVote(name, votes)) => node.replica.set_vote(&name, votes).await?,
-        Some(Step::Remove(name)) => {
-            node.replica.remove(&name).await?;
-            tracing::warn!(node = name, "autopilot has removed a dead node");
+    let steps: Vec<_> = assess(node)?.steps().collect();
+    for step in steps {
+        let taken = match step {
+            Step::SetVote(name, votes) => node.replica.set_vote(&name, votes).await,
+            Step::Remove(name) => {
+                let removed = node.replica.remove(&name).await;
+                removed.inspect(|()| tracing::warn!(node = name, "autopilot has removed a dead node"))
+            }
+        };
+        match taken {
+            // A step that the cluster cannot afford yet must not hold up those that would make it possible.
+            Err(strongroom_store::Error::Refused(cause)) => tracing::debug!(cause, "autopilot leaves a step for later"),
+            taken => return Ok(taken?),
         }
-        None => {}
     }
     Ok(())
 }

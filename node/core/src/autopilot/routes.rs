@@ -133,7 +133,7 @@ async fn state(task: Task, _: NoInput) -> Result<Reply> {
             id: name,
             name,
             address: &seat.member.cluster_addr,
-            node_status: "alive",
+            node_status: if member.is_dead { "left" } else { "alive" },
             last_contact: format(Duration::from_millis(member.silent_for.as_millis() as u64)),
             last_term: member.peer.last_term,
             last_index: member.peer.last_index,

@@ -11,10 +11,11 @@ use tokio::io::AsyncWriteExt;
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
 use super::archive;
 use crate::backend::{Error, NoInput, Reply, Result, Task};
-use crate::http::{ContentType, Pieces, Stream};
+use crate::http::{ContentType, Pieces, Source, Stream};
 use crate::unsealed::Unsealed;
 
 const PIECE_BYTES: usize = 256 << 10;
@@ -27,19 +28,14 @@ const COPIES: u64 = 4;
 static TRANSFERS: Semaphore = Semaphore::const_new(4);
 
 /// The writing end of a download, for a thread that may block.
-struct Outlet(mpsc::Sender<io::Result<Bytes>>, Handle);
-
-impl Outlet {
-    fn send(&self, piece: io::Result<Bytes>) -> io::Result<()> {
-        self.1
-            .block_on(self.0.send_timeout(piece, PATIENCE))
-            .map_err(|_| io::Error::other("the client stopped reading"))
-    }
-}
+struct Outlet(Source, Handle);
 
 impl Write for &Outlet {
     fn write(&mut self, piece: &[u8]) -> io::Result<usize> {
-        self.send(Ok(Bytes::copy_from_slice(piece))).map(|()| piece.len())
+        match self.1.block_on(timeout(PATIENCE, self.0.send(Bytes::copy_from_slice(piece)))) {
+            Ok(Ok(())) => Ok(piece.len()),
+            _ => Err(io::Error::other("the client stopped reading")),
+        }
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -57,16 +53,20 @@ pub(super) async fn save(task: Task, _: NoInput) -> Result<Reply> {
     task.core.settings.raft_folder()?;
     let (node, permit) = (task.core.unsealed()?, permit()?);
     let (view, cluster_id, key) = (node.view()?, node.seal.cluster_id.clone(), node.cluster.join_key.clone());
-    let (pieces, download) = mpsc::channel(4);
-    let outlet = Outlet(pieces, Handle::current());
+    let (source, download) = Stream::channel(4);
+    let outlet = Outlet(source, Handle::current());
     spawn_blocking(move || {
         let _permit = permit;
-        if let Err(error) = archive::write(&view, &cluster_id, &key, BufWriter::with_capacity(PIECE_BYTES, &outlet)) {
-            tracing::warn!(%error, "a snapshot was not sent in full");
-            drop(outlet.send(Err(error)));
+        let mut buffered = BufWriter::with_capacity(PIECE_BYTES, &outlet);
+        let written = archive::write(&view, &cluster_id, &key, &mut buffered);
+        // Dropped whole, it would wait for a stalled client once more.
+        drop(buffered.into_parts());
+        match written {
+            Ok(()) => outlet.0.finish(),
+            Err(error) => tracing::warn!(%error, "a snapshot was not sent in full"),
         }
     });
-    Ok(Reply::download(ContentType::Gzip, Stream::new(download)))
+    Ok(Reply::download(ContentType::Gzip, download))
 }
 
 pub(super) async fn restore(task: Task, _: NoInput) -> Result<Reply> {
@@ -110,7 +110,7 @@ async fn receive(Task { core, request }: Task, accept_foreign: bool) -> Result<R
 /// The file has no name, so nothing else can change it, and no crash can leave it behind.
 async fn spool(mut pieces: Pieces, folder: &Path, room: u64) -> io::Result<File> {
     let (mut file, mut size) = (tokio::fs::File::from_std(tempfile::tempfile_in(folder)?), 0);
-    while let Some(piece) = tokio::time::timeout(PATIENCE, pieces.recv()).await?.transpose()? {
+    while let Some(piece) = timeout(PATIENCE, pieces.recv()).await?.transpose()? {
         size += piece.len() as u64;
         if size > room {
             return Err(io::Error::other(format!("the disk has room for one of {room} bytes")));

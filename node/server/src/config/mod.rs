@@ -12,7 +12,7 @@ mod summary;
 mod tests;
 mod unsupported;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -155,6 +155,12 @@ impl Config {
 
     pub fn is_in_memory(&self) -> bool {
         matches!(self.storage, Some(Storage::InMemory))
+    }
+
+    /// `None` without Raft.
+    pub fn data_folder(&self) -> Option<&Path> {
+        let Some(Storage::Raft(raft)) = &self.storage else { return None };
+        Some(&raft.path)
     }
 
     /// As configured, or else that of the first listener.

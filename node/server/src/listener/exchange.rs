@@ -7,43 +7,62 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{StatusCode, Version};
-use http_body_util::Full;
+use http_body_util::{Either, Full};
 use hyper::body::{Body, Incoming};
 use strongroom_common::{duration, headers, token};
-use strongroom_core::http::Headers;
+use strongroom_core::http::{Headers, is_upload};
 use tokio::time::timeout;
 
 use super::connection::Client;
 use super::limits::{self, Refusal};
+use super::streams::{self, Download};
 use super::{Handler, forwarded};
 use crate::metrics::{self, Counted};
 use crate::{Method, Request, Response};
 
+type Outgoing = Either<Full<Bytes>, Download>;
+
 impl<H: Handler> Client<H> {
-    pub(super) async fn exchange(&self, request: http::Request<Incoming>) -> http::Response<Full<Bytes>> {
+    pub(super) async fn exchange(&self, request: http::Request<Incoming>) -> http::Response<Outgoing> {
         let (head, mut body) = request.into_parts();
         let multiplexed = head.version == Version::HTTP_2;
         let _busy = (self.activity.begin(multiplexed), Counted::new(&metrics::IN_FLIGHT));
         let declared = body.size_hint().exact();
 
         let outcome = self.answer(&head, &mut body).await;
-        let abandoned = outcome.is_err() && !body.is_end_stream();
-        // Reading would tell a client that waits for "100 Continue" to send its body after all.
-        let waits =
-            head.headers.contains_key(header::EXPECT) && declared.is_some() && body.size_hint().exact() == declared;
-        if abandoned && !waits {
-            limits::discard(body);
-        }
+        let abandoned = !body.is_end_stream() && self.abandon(&head, body, declared, &outcome);
 
         let mut reply = self.encode(outcome.unwrap_or_else(Response::from), head.headers);
         if !multiplexed && (abandoned || self.lifecycle.draining.load(Relaxed)) {
             reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         if head.method == http::Method::HEAD {
-            *reply.body_mut() = Full::default();
+            *reply.body_mut() = Either::Left(Full::default());
         }
         metrics::count_response(reply.status());
         reply
+    }
+
+    /// Sees to a body that may not have been read to its end, and returns whether that is so.
+    fn abandon(
+        &self,
+        head: &Parts,
+        body: Incoming,
+        declared: Option<u64>,
+        outcome: &Result<Response, Refusal>,
+    ) -> bool {
+        let is_refused = outcome.as_ref().map_or(true, |response| response.status >= 400);
+        if is_refused && Method::parse(head.method.as_str()).is_some_and(|method| is_upload(method, head.uri.path())) {
+            limits::discard(body, self.listener.max_request_duration, self.activity.prolong());
+            return true;
+        }
+        // A client that waits for "100 Continue" will send nothing.
+        let waits =
+            head.headers.contains_key(header::EXPECT) && declared.is_some() && body.size_hint().exact() == declared;
+        if outcome.is_err() && !waits {
+            limits::discard(body, limits::DISCARD_TIME, self.activity.prolong());
+        }
+        outcome.is_err()
     }
 
     async fn answer(&self, head: &Parts, body: &mut Incoming) -> Result<Response, Refusal> {
@@ -55,6 +74,10 @@ impl<H: Handler> Client<H> {
         let is_health_check = request.path == "/v1/sys/health";
         if !is_health_check {
             place.grow(1)?;
+        }
+        if is_upload(request.method, &request.path) {
+            // Boxed, so that the usual request does not carry its state around.
+            return Ok(Box::pin(streams::upload(&self.handler, request, body)).await);
         }
         if !body.is_end_stream() {
             let reading = timeout(limits.read_timeout, limits::read_body(body, limits.request_size, &mut memory));
@@ -107,8 +130,11 @@ impl<H: Handler> Client<H> {
     }
 
     /// `recycled` is the request's header map, whose allocation serves again.
-    fn encode(&self, response: Response, mut recycled: HeaderMap) -> http::Response<Full<Bytes>> {
-        let mut reply = http::Response::new(Full::new(response.body));
+    fn encode(&self, response: Response, mut recycled: HeaderMap) -> http::Response<Outgoing> {
+        let mut reply = http::Response::new(match response.download.take() {
+            Some(pieces) => Either::Right(Download::new(pieces, self.activity.clone())),
+            None => Either::Left(Full::new(response.body)),
+        });
         let status = StatusCode::from_u16(response.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         recycled.clear();
         (*reply.status_mut(), *reply.headers_mut()) = (status, recycled);

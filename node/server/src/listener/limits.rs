@@ -10,10 +10,11 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use strongroom_common::headers::Unavailable;
 
+use super::watch::{Activity, Busy};
 use crate::{Response, metrics};
 
-/// How long the rest of a refused request is read and thrown away.
-const DISCARD_TIME: Duration = Duration::from_secs(5);
+/// How long the rest of a refused request is read and thrown away, unless it is an upload.
+pub(super) const DISCARD_TIME: Duration = Duration::from_secs(5);
 
 /// A smaller reply costs no more than the buffers of the connection that carries it.
 const SMALLEST_CHARGED_REPLY: usize = 16 << 10;
@@ -144,6 +145,9 @@ pub(super) async fn read_body(body: &mut Incoming, limit: usize, share: &mut Sha
 }
 
 /// Many clients read no reply until they have sent everything, and would see only a reset if nobody listened.
-pub(super) fn discard(mut body: Incoming) {
-    tokio::spawn(tokio::time::timeout(DISCARD_TIME, async move { while let Some(Ok(_)) = body.frame().await {} }));
+pub(super) fn discard(mut body: Incoming, time: Duration, busy: Busy<Activity>) {
+    tokio::spawn(tokio::time::timeout(time, async move {
+        let _busy = busy;
+        while let Some(Ok(_)) = body.frame().await {}
+    }));
 }

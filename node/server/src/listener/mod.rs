@@ -5,6 +5,7 @@ mod exchange;
 mod forwarded;
 mod limits;
 mod secure;
+mod streams;
 #[cfg(test)]
 mod tests;
 mod watch;
@@ -24,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::config::{Address, ListenerConfig};
-use crate::{Error, Request, Response};
+use crate::{Error, Request, Response, metrics};
 
 const BACKLOG: u32 = 4096;
 /// Accepting fails for lack of files or memory, which takes a moment to pass.
@@ -90,6 +91,7 @@ impl Listener {
     }
 
     pub(crate) fn start(self, socket: TcpListener, handler: impl Handler, lifecycle: Arc<Lifecycle>) -> Arc<Self> {
+        self.publish_expiry();
         let listener = Arc::new(self);
         let accepting = listener.clone().accept(socket, handler, lifecycle.clone());
         lifecycle.tasks.spawn(lifecycle.stopping.clone().run_until_cancelled_owned(accepting));
@@ -103,6 +105,13 @@ impl Listener {
             Some(Ok(())) => tracing::info!(%listener, "reloaded the TLS files"),
             Some(Err(error)) => tracing::error!(%listener, %error, "cannot reload the TLS files; the old ones stay"),
             None => {}
+        }
+        self.publish_expiry();
+    }
+
+    fn publish_expiry(&self) {
+        if let Some(secure) = &self.secure {
+            metrics::set_certificate_expiry(&self.config.address.to_string(), secure.expiry());
         }
     }
 

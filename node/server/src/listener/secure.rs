@@ -22,17 +22,27 @@ const NOT_TLS: &[u8] = b"HTTP/1.0 400 Bad Request\r\n\r\nClient sent an HTTP req
 pub(super) struct Secure {
     files: TlsConfig,
     /// Replaced whole, session cache included, so that no client resumes a session from a CA that was removed.
-    current: ArcSwap<ServerConfig>,
+    current: ArcSwap<Loaded>,
+}
+
+struct Loaded {
+    config: Arc<ServerConfig>,
+    expiry: i64,
 }
 
 impl Secure {
     pub(super) fn load(files: TlsConfig) -> Result<Self, Error> {
-        Ok(Self { current: ArcSwap::from_pointee(server_config(&files)?), files })
+        Ok(Self { current: ArcSwap::from_pointee(read(&files)?), files })
     }
 
     pub(super) fn reload(&self) -> Result<(), Error> {
-        self.current.store(Arc::new(server_config(&self.files)?));
+        self.current.store(Arc::new(read(&self.files)?));
         Ok(())
+    }
+
+    /// In seconds since 1970.
+    pub(super) fn expiry(&self) -> i64 {
+        self.current.load().expiry
     }
 
     /// `None` if the peer left without a word, as a balancer's TCP check does.
@@ -48,12 +58,15 @@ impl Secure {
             tokio::io::copy(&mut stream.take(1 << 20), &mut tokio::io::sink()).await?;
             return Err(io::Error::other("the client spoke plain HTTP"));
         }
-        TlsAcceptor::from(self.current.load_full()).accept(stream).await.map(Some)
+        let acceptor = TlsAcceptor::from(self.current.load().config.clone());
+        acceptor.accept(stream).await.map(Some)
     }
 }
 
-fn server_config(files: &TlsConfig) -> Result<ServerConfig, Error> {
+fn read(files: &TlsConfig) -> Result<Loaded, Error> {
     let identity = tls::load_certified_key(&files.cert_file, &files.key_file)?;
+    let leaf = identity.cert.first().and_then(|leaf| x509_parser::parse_x509_certificate(leaf).ok());
+    let expiry = leaf.map_or(0, |(_, leaf)| leaf.validity().not_after.timestamp());
     let provider =
         CryptoProvider { cipher_suites: files.cipher_suites.clone(), ..Arc::unwrap_or_clone(tls::provider()) };
     let builder = ServerConfig::builder_with_provider(provider.into()).with_protocol_versions(&files.versions);
@@ -65,5 +78,5 @@ fn server_config(files: &TlsConfig) -> Result<ServerConfig, Error> {
     };
     let mut config = builder.with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    Ok(config)
+    Ok(Loaded { config: config.into(), expiry })
 }

@@ -1,5 +1,7 @@
 //! Real sockets and clients, before a handler that echoes what it was given.
 
+mod streams;
+
 use serde_json::{Value, json};
 use strongroom_common::tls::{self, ClientTls};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -26,6 +28,12 @@ impl Handler for Echo {
         }
         if request.path == "/v1/large" {
             return Response { status: 200, body: vec![b'x'; 32 << 20].into(), ..Response::default() };
+        }
+        if request.path == "/v1/download" {
+            return streams::download(&request.query);
+        }
+        if request.path.ends_with("/snapshot") {
+            return streams::receive(self, request).await;
         }
         let body = serde_json::to_vec(&request).unwrap().into();
         Response { status: 200, body, index: Some("abc".into()), ..Response::default() }

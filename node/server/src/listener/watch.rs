@@ -3,6 +3,7 @@
 //! hyper's own header timeout also runs while a kept-alive connection is idle, which would close pooled connections
 //! every few seconds. Here a request only sets flags, and a slow tick notices when they have stopped changing.
 
+use std::borrow::Borrow;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -39,20 +40,27 @@ pub(super) enum Overdue {
 }
 
 /// Marks a request as being served, for as long as it lives.
-pub(super) struct Busy<'a>(&'a Counters);
+pub(super) struct Busy<A: Borrow<Activity>>(A);
 
-impl Drop for Busy<'_> {
+impl<A: Borrow<Activity>> Drop for Busy<A> {
     fn drop(&mut self) {
-        self.0.heard.store(false, Relaxed);
-        self.0.ended.fetch_add(1, Relaxed);
+        let counters = &self.0.borrow().0;
+        counters.heard.store(false, Relaxed);
+        counters.ended.fetch_add(1, Relaxed);
     }
 }
 
 impl Activity {
-    pub(super) fn begin(&self, multiplexed: bool) -> Busy<'_> {
+    pub(super) fn begin(&self, multiplexed: bool) -> Busy<&Self> {
         self.0.multiplexed.store(multiplexed, Relaxed);
         self.0.begun.fetch_add(1, Relaxed);
-        Busy(&self.0)
+        Busy(self)
+    }
+
+    /// For a body that is still moving after its request has been answered.
+    pub(super) fn prolong(&self) -> Busy<Self> {
+        self.0.begun.fetch_add(1, Relaxed);
+        Busy(self.clone())
     }
 
     pub(super) async fn overdue(&self, limits: Limits) -> Overdue {

@@ -3,6 +3,8 @@
 //! The new records come through the log and gather under a prefix that no reader sees. The last entry builds a new
 //! generation out of them. So every node switches at the same index, whatever crashes or elections come between.
 
+use std::sync::atomic::Ordering;
+
 use bytes::Bytes;
 use rocksdb::WriteBatch;
 use serde::{Deserialize, Serialize};
@@ -63,6 +65,7 @@ impl Machine {
                 return Ok(Restored::Whole);
             }
             (Some(_), RestoreStep::Abort) => {
+                self.state.has_deletions.store(true, Ordering::Relaxed);
                 batch.delete(RESTORE);
                 batch.delete_range(STAGED, AFTER_STAGED);
                 true

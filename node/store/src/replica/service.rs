@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
+use openraft::{RaftLogReader, Snapshot};
 use parking_lot::Mutex;
 
-use super::Replica;
+use super::{Condition, Replica};
 use crate::disk::{Image, Staged, blocking};
 use crate::error::{Error, Result};
 use crate::format::{NodeId, Types, Vote};
@@ -95,6 +95,14 @@ impl Replica {
         self.view().is_removed(id).unwrap_or(false)
     }
 
+    /// A deposed leader's entries may be anything, and Raft turns them away itself.
+    async fn is_at_odds_with(&self, append: &Append) -> bool {
+        let mut ids = append.previous.into_iter().chain(append.entries.iter().map(|entry| entry.id));
+        let view = self.view();
+        ids.any(move |id| view.is_contradicted_by(id))
+            && self.log.clone().read_vote().await.is_ok_and(|own| own <= Some(append.vote.into()))
+    }
+
     async fn install(self: Arc<Self>, vote: Vote, staged: Option<Staged>) -> Option<Response> {
         let staged = staged?;
         let meta = staged.view().and_then(|view| view.meta()).ok()?;
@@ -132,6 +140,15 @@ impl Unanswered {
     }
 
     async fn append(self, append: Append) -> Option<Response> {
+        if self.0.is_at_odds_with(&append).await {
+            let cause = "this node has writes that the recovered cluster lacks; recover again from this node alone, \
+                         or empty its data folder and join it afresh";
+            tracing::error!("{cause}");
+            // Halting ends this very call.
+            let replica = self.0.clone();
+            tokio::spawn(async move { replica.halt(Condition::Failed(cause.into())).await });
+            return None;
+        }
         let request = AppendEntriesRequest {
             vote: append.vote.into(),
             prev_log_id: append.previous.map(Into::into),

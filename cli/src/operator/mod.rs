@@ -1,0 +1,3 @@
+//! `strongroom operator …`, laid out as in Vault's command line.
+
+pub mod recover;
