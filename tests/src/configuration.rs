@@ -159,6 +159,26 @@ async fn sighup_reloads_the_certificate_and_keeps_it_if_the_new_one_is_broken() 
 }
 
 #[tokio::test]
+async fn the_certificates_expiry_is_published_and_follows_sighup() {
+    let cluster = Cluster::of(1).in_memory().tls().start().await;
+    // Its connection outlasts the certificate.
+    let (node, client) = (&cluster.nodes[0], cluster.client());
+    let expiry = async || {
+        let metrics = Metrics(client.get("sys/metrics?format=prometheus").await.text);
+        metrics.sum("strongroom_tls_certificate_expiry_timestamp_seconds", &[("listener", &node.api.to_string())])
+    };
+    assert_eq!(expiry().await, rcgen::CertificateParams::default().not_after.unix_timestamp() as f64);
+
+    let (key, mut params) = (rcgen::KeyPair::generate().unwrap(), rcgen::CertificateParams::default());
+    params.not_after = rcgen::date_time_ymd(2100, 1, 1);
+    let files = node.identity.as_ref().unwrap();
+    std::fs::write(&files.cert_file, params.self_signed(&key).unwrap().pem()).unwrap();
+    std::fs::write(&files.key_file, key.serialize_pem()).unwrap();
+    node.signal(Signal::HUP);
+    eventually("the new date", async || when(expiry().await, |seconds| *seconds == 4_102_444_800.0)).await;
+}
+
+#[tokio::test]
 async fn tls_min_version_turns_older_clients_away() {
     for (setting, admits_old) in [("", true), (r#"tls_min_version = "tls13""#, false)] {
         let cluster = Cluster::of(1).in_memory().tls().listener_config(setting).launch().await;

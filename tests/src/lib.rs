@@ -3,10 +3,12 @@
 
 pub mod harness;
 
+mod autopilot;
 mod bad_requests;
 mod chaos;
 mod clients;
 mod configuration;
+mod deploy;
 mod dev;
 mod durability;
 mod exactly_once;
@@ -16,9 +18,12 @@ mod gateway;
 mod gateway_process;
 mod kv;
 mod membership;
+mod monitoring;
 mod mounts;
 mod policies;
+mod recovery;
 mod seal;
 mod secrecy;
+mod snapshots;
 mod steering;
 mod tokens;

@@ -109,7 +109,14 @@ impl Client {
         self.send(method, path, encode(&body)).await
     }
 
-    async fn send(&self, method: &str, path: &str, body: Vec<u8>) -> reqwest::Result<Reply> {
+    /// The body of a GET that must succeed, as bytes.
+    pub async fn download(&self, path: &str) -> Vec<u8> {
+        let request = self.http.get(format!("{}/v1/{path}", self.url)).headers(self.headers.clone());
+        request.timeout(self.timeout).send().await.unwrap().error_for_status().unwrap().bytes().await.unwrap().into()
+    }
+
+    /// For a request with any bytes as its body, which may get no reply.
+    pub async fn send(&self, method: &str, path: &str, body: Vec<u8>) -> reqwest::Result<Reply> {
         let url = format!("{}/v1/{path}", self.url);
         let request = self.http.request(method.parse().unwrap(), &url).headers(self.headers.clone());
         let response = request.timeout(self.timeout).body(body).send().await?;
