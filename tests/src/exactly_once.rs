@@ -139,3 +139,12 @@ async fn a_malformed_id_is_refused_before_anything_is_written() {
     cluster.client().with_header(REQUEST_ID, "v1.nonsense").write_secret("app", "a").await.error(400, "");
     cluster.client().get("secret/data/app").await.expect(404);
 }
+
+#[tokio::test]
+async fn a_write_that_may_have_run_is_never_redirected() {
+    let cluster = Cluster::of(2).start().await;
+    let (id, (leader, standbys)) = (new_id(&cluster).await, cluster.roles().await);
+    let original = first(&cluster.at(leader), id).write_secret("app", "a").await.ok();
+    let unforwarded = cluster.at(standbys[0]).with_header(strongroom_common::headers::NO_FORWARDING, "true");
+    assert_eq!(again(&unforwarded, id).write_secret("app", "a").await.ok(), original);
+}

@@ -14,6 +14,7 @@ use crate::config::{CoreConfig, DEFAULT_SNAPSHOT_THRESHOLD, DEFAULT_TRAILING_LOG
 use crate::error::{Error, Result};
 use crate::mount::Backends;
 use crate::seal::Shares;
+use crate::time::Time;
 use crate::unsealed::{Settings, Unsealed};
 
 pub(crate) const NAME_RECORD: &str = "name";
@@ -30,6 +31,7 @@ pub struct Core {
     pub(crate) joiner: Joiner,
     /// Held while the node is initialised, joined, unsealed or sealed.
     pub(crate) transition: tokio::sync::Mutex<()>,
+    pub(crate) started: Time,
     pub(crate) draining: AtomicBool,
     pub(crate) stopping: CancellationToken,
 }
@@ -94,6 +96,7 @@ impl Core {
             shares: Mutex::default(),
             joiner: raft.map(|raft| Joiner::new(raft.retry_join, raft.non_voter)).unwrap_or_default(),
             transition: tokio::sync::Mutex::default(),
+            started: Time::now(),
             draining: AtomicBool::new(false),
             stopping: CancellationToken::new(),
         });

@@ -60,6 +60,7 @@ pub(super) fn gather(core: &Core) -> Result<impl Iterator<Item = MetricFamily>> 
     ] {
         scrape.add(name, help, &cluster, is_set.into());
     }
+    add_process(&mut scrape, core);
     let (log, stored) = core.store.bytes();
     for (part, bytes) in [("log", log), ("state", stored)] {
         scrape.add(
@@ -76,6 +77,17 @@ pub(super) fn gather(core: &Core) -> Result<impl Iterator<Item = MetricFamily>> 
         }
     }
     Ok(scrape.0.into_values())
+}
+
+fn add_process(scrape: &mut Scrape, core: &Core) {
+    scrape.add("strongroom_build_info", "The release that runs.", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
+    scrape.add("process_start_time_seconds", "When the node started.", &[], core.started.unix_seconds() as f64);
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let resident: Option<f64> =
+        status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB")?.trim().parse().ok());
+    if let Some(kibibytes) = resident {
+        scrape.add("process_resident_memory_bytes", "Memory in use.", &[], kibibytes * 1024.0);
+    }
 }
 
 fn add_unsealed(scrape: &mut Scrape, node: &Unsealed, peer: &[(&str, &str)]) {
