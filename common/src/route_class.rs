@@ -10,6 +10,8 @@ pub enum RouteClass {
     Write,
     /// `sys/health`, which describes whoever answers it.
     Health,
+    /// A body of any size, in one direction or the other.
+    Snapshot,
     Node(NodeRoute),
 }
 
@@ -41,13 +43,13 @@ pub fn is_read_method(method: &str) -> bool {
 
 /// `path` is percent-decoded, starts with `/v1/` and has no query.
 pub fn classify(method: &str, path: &str) -> RouteClass {
-    use RouteClass::{Health, Node, Read, Write};
+    use RouteClass::{Health, Node, Read, Snapshot, Write};
 
-    let mut segments = path.split('/').filter(|segment| !segment.is_empty());
-    if segments.next() != Some("v1") {
+    let mut rest = path.split('/').filter(|segment| !segment.is_empty());
+    if rest.next() != Some("v1") {
         return Node(NodeRoute::Status);
     }
-    let segments: [&str; 4] = std::array::from_fn(|_| segments.next().unwrap_or_default());
+    let segments: [&str; 4] = std::array::from_fn(|_| rest.next().unwrap_or_default());
     let reads = is_read_method(method);
     match segments {
         ["sys", "health", "", _] => Health,
@@ -58,8 +60,9 @@ pub fn classify(method: &str, path: &str) -> RouteClass {
         ["sys", "seal", "", _] => Node(NodeRoute::Seal),
         ["sys", "step-down", "", _] => Node(NodeRoute::StepDown),
         ["sys", "storage", "raft", "join"] => Node(NodeRoute::Join),
+        ["sys", "storage", "raft", "snapshot" | "snapshot-force"] if rest.next().is_none() => Snapshot,
         ["sys", "leader" | "metrics", "", _] => Node(NodeRoute::Status),
-        // The leader has the last word on members and snapshots, and reading a credential makes one.
+        // The leader has the last word on members, and reading a credential makes one.
         ["sys", "storage", ..] | [_, "creds" | "sts", ..] => Write,
         _ if reads || (matches!(method, "POST" | "PUT") && only_computes(segments)) => Read,
         _ => Write,
@@ -104,6 +107,10 @@ mod tests {
             ("POST", "/v1/auth/verify/login", Write),
             ("POST", "/v1/sys/capabilities-self", Read),
             ("GET", "/v1/sys/storage/raft/configuration", Write),
+            ("GET", "/v1/sys/storage/raft/snapshot", Snapshot),
+            ("PUT", "/v1/sys/storage/raft/snapshot-force", Snapshot),
+            ("PUT", "/v1/sys/storage/raft/snapshot/more", Write),
+            ("PUT", "/v1/sys/storage/raft/snapshot-auto/config/daily", Write),
             ("HEAD", "/v1/sys/health", Health),
             ("GET", "/v1/secret/sys/health", Read),
             ("GET", "/v1/sys/init", Node(InitStatus)),

@@ -13,19 +13,15 @@ use strongroom_common::tls::{self, CertResolver, ClientTls};
 use tracing::warn;
 
 use crate::cluster::NodeAddress;
+use crate::front::ProxyProtocol;
 use crate::front::upgrade::MOST_SOCKETS;
 
 /// A resend must come well within the time for which the cluster remembers a request.
 const LONGEST_HOLD: Duration = Duration::from_secs(30);
 const MOST_THREADS: usize = 1024;
 /// Keys of a node's listener that keep clients out. Ignoring one would let them in.
-const UNSUPPORTED_RESTRICTIONS: [&str; 5] = [
-    "tls_cipher_suites",
-    "proxy_protocol_behavior",
-    "proxy_protocol_authorized_addrs",
-    "x_forwarded_for_authorized_addrs",
-    "require_request_header",
-];
+const UNSUPPORTED_RESTRICTIONS: [&str; 3] =
+    ["tls_cipher_suites", "x_forwarded_for_authorized_addrs", "require_request_header"];
 
 pub struct Config {
     /// Telemetry's comes last.
@@ -42,11 +38,18 @@ pub struct Config {
 pub struct ListenerConfig {
     pub address: SocketAddr,
     pub purpose: Purpose,
-    pub tls: Option<Arc<ServerConfig>>,
+    pub proxy_protocol: Option<ProxyProtocol>,
+    pub tls: Option<ServerTls>,
     pub max_request_size: usize,
     pub max_request_duration: Duration,
     pub http_read_header_timeout: Duration,
     pub http_idle_timeout: Duration,
+}
+
+pub struct ServerTls {
+    pub config: Arc<ServerConfig>,
+    /// Of the certificate, in seconds since 1970.
+    pub expiry: i64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -167,6 +170,7 @@ impl ListenerConfig {
         Self {
             address,
             purpose: Purpose::Api,
+            proxy_protocol: None,
             tls: None,
             max_request_size: 32 << 20,
             max_request_duration: Duration::from_secs(90),
@@ -183,7 +187,8 @@ impl ListenerConfig {
         let plain = Self::plain(address.unwrap_or_else(|| ([127, 0, 0, 1], 8200).into()));
         let time = |key, default| Ok::<_, Error>(block.get_with(key, positive)?.unwrap_or(default));
         Ok(Self {
-            tls: server_tls(block)?.map(Arc::new),
+            proxy_protocol: ProxyProtocol::read(block)?,
+            tls: server_tls(block)?,
             max_request_size: block.get_with("max_request_size", positive)?.unwrap_or(plain.max_request_size),
             max_request_duration: time("max_request_duration", plain.max_request_duration)?,
             http_read_header_timeout: time("http_read_header_timeout", plain.http_read_header_timeout)?,
@@ -193,7 +198,7 @@ impl ListenerConfig {
     }
 }
 
-fn server_tls(block: &Block) -> Result<Option<ServerConfig>, Error> {
+fn server_tls(block: &Block) -> Result<Option<ServerTls>, Error> {
     let cert_file: Option<PathBuf> = block.get("tls_cert_file")?;
     let key_file: Option<PathBuf> = block.get("tls_key_file")?;
     let client_ca_file: Option<PathBuf> = block.get("tls_client_ca_file")?;
@@ -223,9 +228,10 @@ fn server_tls(block: &Block) -> Result<Option<ServerConfig>, Error> {
     } else {
         builder.with_no_client_auth()
     };
+    let expiry = tls::expiry(&key);
     let mut config = builder.with_cert_resolver(Arc::new(CertResolver::new(key)));
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    Ok(Some(config))
+    Ok(Some(ServerTls { config: Arc::new(config), expiry }))
 }
 
 impl ClusterConfig {
@@ -345,7 +351,11 @@ mod tests {
             (listener("tls_cert_file = \"/none/c.pem\" tls_key_file = \"k\""), "cannot read /none/c.pem"),
             (listener("tls_min_version = \"tls10\""), "must be tls12 or tls13"),
             (listener("tls_disable = 1 tls_require_and_verify_client_cert = 1"), "cannot go with"),
-            (listener("proxy_protocol_behavior = \"deny_unauthorized\""), "is not supported"),
+            (listener("require_request_header = true"), "is not supported"),
+            (listener("proxy_protocol_behavior = \"deny_unauthorized\""), "needs proxy_protocol_authorized_addrs"),
+            (listener("proxy_protocol_behavior = \"deny\""), "must be use_always"),
+            (listener("proxy_protocol_authorized_addrs = \"10.0.0.1, 10.1.0.0/16\""), "restricts nothing"),
+            (listener("proxy_protocol_authorized_addrs = [\"balancer\"]"), "must list addresses"),
             (cluster("nodes = []"), "at least one node"),
             (cluster("nodes = [\"http://a\", \"b:8200\"]"), "item 2: expected an address like"),
             (cluster("nodes = \"http://a\" read_consistency = \"eventual\""), "must be stamped or strong"),

@@ -28,6 +28,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const FLAGS: &[Flag] = &[
     Flag::value("config", "FILE", "The configuration, in HCL or JSON."),
     Flag::switch("upgrade", "Take over the listeners of the gateway that is running, through its upgrade_socket."),
+    Flag::switch("verify-only", "Check the configuration and its TLS files, and exit."),
     Flag::switch("version", "Print the version."),
 ];
 
@@ -63,6 +64,12 @@ fn run() -> Result<(), Failure> {
 
     tls::install_provider();
     let config = Config::load(&file)?;
+    if flags.switch("verify-only") {
+        logging::init(logging::Level::Warn, config.log_format);
+        config.log_warnings();
+        println!("{} is valid", file.display());
+        return Ok(());
+    }
     logging::init(config.log_level, config.log_format);
     config.log_warnings();
     if config.uses_tls() {

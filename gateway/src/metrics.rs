@@ -139,15 +139,23 @@ pub fn render(gateway: &Gateway) -> Result<String> {
         register(&registry, IntGauge::with_opts(opts(name, help)))?.set(value as i64);
     }
 
-    let by_node = |name, help, labels| register(&registry, IntGaugeVec::new(opts(name, help), labels));
-    let state = by_node("node_state", "1 for each node's present state.", &["node", "node_id", "state"])?;
-    let applied = by_node("node_applied_index", "How far a node is known to have applied.", &["node"])?;
-    let in_flight = by_node("node_requests_in_flight", "Attempts under way at a node.", &["node"])?;
+    let by_label = |name, help, labels| register(&registry, IntGaugeVec::new(opts(name, help), labels));
+    let state = by_label("node_state", "1 for each node's present state.", &["node", "node_id", "state"])?;
+    let applied = by_label("node_applied_index", "How far a node is known to have applied.", &["node"])?;
+    let in_flight = by_label("node_requests_in_flight", "Attempts under way at a node.", &["node"])?;
     for member in &view.members {
         let node = member.node.address.origin();
         state.with_label_values(&[node, &member.node_id, member.condition.label()]).set(1);
         applied.with_label_values(&[node]).set(member.node.applied().index as i64);
         in_flight.with_label_values(&[node]).set(member.node.in_flight.used() as i64);
+    }
+
+    let name = "tls_certificate_expiry_timestamp_seconds";
+    let expiry = by_label(name, "When a listener's certificate ends.", &["listener"])?;
+    for listener in &gateway.config.load().listeners {
+        if let Some(tls) = &listener.tls {
+            expiry.with_label_values(&[listener.address.to_string()]).set(tls.expiry);
+        }
     }
     TextEncoder::new().encode_to_string(&[gateway.metrics.registry.gather(), registry.gather()].concat())
 }

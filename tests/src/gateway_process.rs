@@ -203,3 +203,37 @@ async fn a_failed_upgrade_changes_nothing_and_a_good_one_waits_for_its_connectio
     assert!(old.wait().await.success());
     eventually("a stamped read", async || when(is_stamped().await, |stamped| *stamped)).await;
 }
+
+#[tokio::test]
+async fn verify_only_checks_the_files_and_starts_nothing() {
+    let mut cluster = Cluster::of(1).tls().gateway_config("therads = 2").prepare().await;
+    let gateway = cluster.gateway_mut();
+    let _taken = TcpListener::bind(gateway.address).unwrap();
+    let verify = async |gateway: &Gateway| {
+        let mut command = gateway.command();
+        command.arg("-verify-only");
+        run(command).await
+    };
+    let verified = verify(gateway).await;
+    assert!(verified.stderr.contains("unknown key \"therads\""), "{verified:?}");
+    assert!(verified.ok().contains("is valid"));
+    gateway.config = gateway.config.replace("gateway.key", "node-1.key");
+    verify(gateway).await.refused(&["does not match"]);
+}
+
+#[tokio::test]
+async fn the_expiry_gauge_follows_the_certificate_that_is_served() {
+    let mut cluster = Cluster::of(1).in_memory().tls().gateway().prepare().await;
+    cluster.gateway_mut().launch().await;
+    let (gateway, key) = (cluster.gateway(), rcgen::KeyPair::generate().unwrap());
+    let identity = gateway.identity.as_ref().unwrap();
+    for (year, expiry) in [(2040, 2_208_988_800.0), (2001, 978_307_200.0)] {
+        let mut params = rcgen::CertificateParams::default();
+        params.not_after = rcgen::date_time_ymd(year, 1, 1);
+        std::fs::write(&identity.cert_file, params.self_signed(&key).unwrap().pem()).unwrap();
+        std::fs::write(&identity.key_file, key.serialize_pem()).unwrap();
+        gateway.process().signal(Signal::HUP);
+        let labels = [("listener", &*gateway.address.to_string())];
+        wait_for_metric(&cluster, "tls_certificate_expiry_timestamp_seconds", &labels, |at| at == expiry).await;
+    }
+}

@@ -11,7 +11,8 @@ use crate::harness::*;
 const BALANCER: &str = "127.0.0.2";
 const STRANGER: &str = "127.0.0.3";
 const V1: &[u8] = b"PROXY TCP4 198.51.100.7 192.0.2.10 50000 8200\r\n";
-const REQUEST: &[u8] = b"GET /v1/sys/leader HTTP/1.1\r\nHost: h\r\nX-Forwarded-For: 10.9.9.9\r\nConnection: close\r\n\r\n";
+const REQUEST: &[u8] =
+    b"GET /v1/sys/leader HTTP/1.1\r\nHost: h\r\nX-Forwarded-For: 10.9.9.9\r\nConnection: close\r\n\r\n";
 
 /// The gateway reaches its node in plain HTTP, through a relay that can record.
 async fn start(behavior: &str, more: &str) -> Cluster {

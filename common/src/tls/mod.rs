@@ -12,7 +12,7 @@ use std::sync::Arc;
 pub use client::ClientTls;
 pub use pem::{read_ca, read_identity};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
-pub use server::{CertResolver, client_verifier, load_certified_key};
+pub use server::{CertResolver, client_verifier, expiry, load_certified_key};
 
 /// A complete sentence, which names the file where there is one and never quotes it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -20,6 +20,12 @@ pub fn load_certified_key(cert_file: &Path, key_file: &Path) -> Result<Certified
     pem::certified_key(&chain, &cert_file.display().to_string(), &key, &key_file.display().to_string())
 }
 
+/// When the leaf certificate ends, in seconds since 1970.
+pub fn expiry(key: &CertifiedKey) -> i64 {
+    let leaf = key.cert.first().and_then(|leaf| x509_parser::parse_x509_certificate(leaf).ok());
+    leaf.map_or(0, |(_, leaf)| leaf.validity().not_after.timestamp())
+}
+
 #[derive(Debug)]
 pub struct CertResolver(ArcSwap<CertifiedKey>);
 

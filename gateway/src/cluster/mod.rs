@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
 pub use self::address::NodeAddress;
-pub use self::node::{Broken, Exchange, Node};
+pub use self::node::{Broken, Connection, Exchange, Node};
 use self::roster::{Report, Roster};
 pub use self::stamp::{Overlap, Stamp};
 #[cfg(test)]

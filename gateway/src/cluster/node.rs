@@ -29,6 +29,9 @@ use crate::workers;
 /// An unused connection is closed after this long.
 const POOL_IDLE_TIME: Duration = Duration::from_secs(30);
 
+/// The generation of a connection whose request may not have been sent whole.
+const NEVER_REUSED: u64 = u64::MAX;
+
 /// Unused connections with the time of their last use, the latest last.
 type Pool = Mutex<Vec<(Connection, Instant)>>;
 
@@ -52,7 +55,7 @@ pub struct Connection {
     generation: u64,
 }
 
-/// A request that has been sent, and whose reply's head has arrived.
+/// A request that has been sent, or begun, and its reply.
 pub struct Exchange {
     pub session: HttpSession,
     generation: u64,
@@ -158,14 +161,44 @@ impl Connection {
         session.write_request_header(Box::new(head)).await.map_err(|_| Broken)?;
         // A node that refuses a large body answers without reading it all.
         let sent = body.is_empty() || session.write_body(body).await.is_ok();
-        while session.get_status().is_none_or(|status| status.is_informational()) {
-            session.read_response().await.map_err(|_| Broken)?;
-        }
-        Ok(Exchange { session, generation: if sent { self.generation } else { u64::MAX } })
+        let mut exchange = Exchange { session, generation: if sent { self.generation } else { NEVER_REUSED } };
+        exchange.answered().await?;
+        Ok(exchange)
+    }
+
+    /// Sends a head that has `Expect`, and waits until the node asks for the body or answers without it.
+    pub async fn begin(self, head: RequestHeader) -> Result<Exchange, Broken> {
+        let mut session = HttpSession::new(self.stream);
+        session.write_request_header(Box::new(head)).await.map_err(|_| Broken)?;
+        session.read_response().await.map_err(|_| Broken)?;
+        Ok(Exchange { session, generation: NEVER_REUSED })
     }
 }
 
 impl Exchange {
+    pub fn is_answered(&self) -> bool {
+        self.session.get_status().is_some_and(|status| !status.is_informational())
+    }
+
+    /// Waits for the head of the reply. It loses nothing if cancelled.
+    pub async fn answered(&mut self) -> Result<(), Broken> {
+        while !self.is_answered() {
+            self.session.read_response().await.map_err(|_| Broken)?;
+        }
+        Ok(())
+    }
+
+    /// `None` ends the request's body.
+    pub async fn send_piece(&mut self, piece: Option<&[u8]>) -> Result<(), Broken> {
+        let sent = match piece {
+            // An empty chunk would end it too.
+            Some([]) => return Ok(()),
+            Some(piece) => self.session.write_body(piece).await,
+            None => self.session.finish_body().await,
+        };
+        sent.map(drop).map_err(|_| Broken)
+    }
+
     pub async fn next_chunk(&mut self) -> Result<Option<&[u8]>, Broken> {
         self.session.read_body_ref().await.map_err(|_| Broken)
     }

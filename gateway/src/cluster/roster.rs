@@ -45,6 +45,8 @@ struct Entry {
     /// The position that the node is to reach next, and when the gateway saw it.
     target: Option<(Position, Instant)>,
     lagging: bool,
+    /// Whether it has ever been seen in the cluster that is served.
+    belonged: bool,
 }
 
 impl Roster {
@@ -76,7 +78,12 @@ impl Roster {
     pub fn record(&mut self, node: &Arc<Node>, report: Report, asked: Instant, now: Instant, newest: Position) {
         let Some(entry) = self.entries.iter_mut().find(|entry| Arc::ptr_eq(&entry.node, node)) else { return };
         entry.record(report, asked, now, newest);
+        let earlier = self.cluster_id.clone();
         self.choose_cluster();
+        let (served, changed) = (self.cluster_id.as_deref(), self.cluster_id != earlier);
+        for entry in &mut self.entries {
+            entry.belonged = (entry.belonged && !changed) || (served.is_some() && entry.cluster_id() == served);
+        }
         if self.discover {
             self.follow_members();
         }
@@ -126,6 +133,7 @@ impl Roster {
             silent_since: None,
             target: None,
             lagging: false,
+            belonged: false,
         }
     }
 
@@ -158,8 +166,8 @@ impl Roster {
             .map(|(entry, _)| entry)
     }
 
-    /// The first choice is the cluster that most nodes are in. Only a majority of all nodes changes it, so that a
-    /// stray node gets no request even while the real cluster is down.
+    /// The first choice is the cluster that most nodes are in. Only a majority changes it, so that a stray node gets
+    /// no request even while the real cluster is down: of all nodes, or of those that belonged, as after a restore.
     fn choose_cluster(&mut self) {
         let votes = |id: &str| self.entries.iter().filter(|entry| entry.cluster_id() == Some(id)).count();
         let is_served = |id: &str| {
@@ -169,7 +177,10 @@ impl Roster {
         let ids = self.entries.iter().filter_map(Entry::cluster_id);
         let Some(commonest) = ids.min_by_key(|id| Reverse((votes(id), is_served(id)))) else { return };
         let all_heard = self.entries.iter().all(|entry| entry.asked.is_some());
-        if votes(commonest) * 2 > self.entries.len() || (self.cluster_id.is_none() && all_heard) {
+        let former = || self.entries.iter().filter(|entry| entry.belonged);
+        let moved = former().filter(|entry| entry.cluster_id() == Some(commonest)).count();
+        let has_majority = votes(commonest) * 2 > self.entries.len() || moved * 2 > former().count();
+        if has_majority || (self.cluster_id.is_none() && all_heard) {
             self.cluster_id = Some(commonest.to_owned());
         }
     }

@@ -112,6 +112,17 @@ fn a_node_of_another_cluster_is_never_used_until_a_majority_is() {
 }
 
 #[test]
+fn a_cluster_that_takes_another_id_is_followed_though_most_listed_nodes_never_ran() {
+    let mut bench = Bench::new(3);
+    bench.report(0, health(State::Active, 1));
+    bench.report(1, Report::Down);
+    bench.report(2, Report::Down);
+    assert_eq!(bench.leader(), Some(address(0)));
+    bench.report(0, Health { state: State::Sealed, ..stray() });
+    assert_eq!(bench.states(), ["sealed", "unreachable", "unreachable"]);
+}
+
+#[test]
 fn of_two_clusters_with_as_many_nodes_the_unsealed_one_is_served() {
     let mut bench = Bench::new(2);
     bench.report(0, Health { state: State::Sealed, ..stray() });

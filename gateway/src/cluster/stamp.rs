@@ -57,7 +57,7 @@ impl Stamp {
     pub fn observe(&self, header: &HeaderValue) -> Option<Position> {
         let current = self.newest.load();
         let Some(current) = Option::as_ref(&current) else {
-            self.trust.rcu(|trust| Trust { blind_until: Some(Instant::now()), ..**trust });
+            self.doubt();
             return None;
         };
         if current.header == header {
@@ -77,6 +77,11 @@ impl Stamp {
             self.raise(seen, true);
             self.trust.rcu(|trust| Trust { confirmed: Some(asked), ..**trust });
         }
+    }
+
+    /// A client may be shown what the stamp misses, so reads go unstamped until the leader has been asked anew.
+    pub fn doubt(&self) {
+        self.trust.rcu(|trust| Trust { blind_until: Some(Instant::now()), ..**trust });
     }
 
     /// The gateway has turned to another cluster.

@@ -1,7 +1,6 @@
 //! One client connection: its handshake, and what HTTP/1.1 and HTTP/2 share in answering a request.
 
 use std::io;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,17 +11,18 @@ use http::{HeaderValue, Method, StatusCode};
 use pingora_core::listeners::tls::Acceptor;
 use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::{ALPN, Stream, l4};
+use pingora_http::RequestHeader;
 use tokio::time::{Instant, timeout};
 use tracing::debug;
 
-use super::{http1, http2};
+use super::{http1, http2, proxy_protocol};
 use crate::config::{ListenerConfig, Purpose};
 use crate::metrics;
 use crate::proxy::{self, Client, Memory, Refusal, Reply};
 use crate::quota::Share;
 use crate::state::{Gateway, Phase};
 
-/// How long a client gets to finish sending a request that has been refused.
+/// How long a client that has been refused may pause in sending the rest of its request.
 pub const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Connection {
@@ -55,7 +55,7 @@ async fn serve(
     _place: Share<'static>,
 ) {
     let settings = listener.load_full();
-    let handshake = timeout(settings.http_read_header_timeout, Box::pin(handshake(&settings, socket))).await;
+    let handshake = timeout(settings.http_read_header_timeout, Box::pin(handshake(gateway, &settings, socket))).await;
     let (stream, client) = match handshake.unwrap_or_else(|late| Err(late.into())) {
         Ok(established) => established,
         Err(error) => return debug!(%error, "a client's handshake failed"),
@@ -67,14 +67,26 @@ async fn serve(
     };
 }
 
-async fn handshake(listener: &ListenerConfig, socket: std::net::TcpStream) -> io::Result<(Stream, Client)> {
+async fn handshake(
+    gateway: &Gateway,
+    listener: &ListenerConfig,
+    socket: std::net::TcpStream,
+) -> io::Result<(Stream, Client)> {
     socket.set_nodelay(true)?;
-    let address: IpAddr = socket.peer_addr()?.ip().to_canonical();
-    let socket = l4::stream::Stream::from(tokio::net::TcpStream::from_std(socket)?);
+    let mut address = socket.peer_addr()?.ip().to_canonical();
+    let mut socket = l4::stream::Stream::from(tokio::net::TcpStream::from_std(socket)?);
+    if let Some(rules) = &listener.proxy_protocol {
+        address = rules.client_address(address, &mut socket).await.map_err(|error| {
+            if !matches!(error, proxy_protocol::Error::Io(_)) {
+                gateway.metrics.refusals.with_label_values(&["proxy_protocol"]).inc();
+            }
+            io::Error::other(format!("{address}: {error}"))
+        })?;
+    }
     let stream: Stream = match &listener.tls {
-        Some(tls) => {
-            Box::new(Acceptor::from_server_config(tls.clone()).tls_handshake(socket).await.map_err(io::Error::other)?)
-        }
+        Some(tls) => Box::new(
+            Acceptor::from_server_config(tls.config.clone()).tls_handshake(socket).await.map_err(io::Error::other)?,
+        ),
         None => Box::new(socket),
     };
     let header = |text: String| HeaderValue::try_from(text).map_err(io::Error::other);
@@ -90,7 +102,7 @@ impl Connection {
         let (config, listener) = (gateway.config.load_full(), self.listener.load_full());
         let mut memory = Memory::new(gateway, &config);
         let reply = match listener.purpose {
-            Purpose::Metrics => Ok(scrape(gateway, session)),
+            Purpose::Metrics => Ok(telemetry(gateway, session.req_header()).await),
             Purpose::Api if !fits_in_memory => Err(Refusal::Overloaded("max_buffered_bytes")),
             Purpose::Api if self.surplus => Err(Refusal::Overloaded("max_connections")),
             Purpose::Api => {
@@ -114,12 +126,14 @@ impl Connection {
     }
 }
 
-fn scrape(gateway: &Gateway, session: &ServerSession) -> Reply {
-    if session.req_header().uri.path() != "/metrics" {
-        return Reply::error(StatusCode::NOT_FOUND, "this address serves only /metrics");
-    }
-    match metrics::render(gateway) {
-        Ok(text) => Reply::new(StatusCode::OK, prometheus::TEXT_FORMAT, text),
-        Err(error) => Reply::error(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+async fn telemetry(gateway: &Gateway, head: &RequestHeader) -> Reply {
+    match head.uri.path() {
+        "/metrics" => match metrics::render(gateway) {
+            Ok(text) => Reply::new(StatusCode::OK, prometheus::TEXT_FORMAT, text),
+            Err(error) => Reply::error(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+        },
+        // For checks that cannot pass the API's listener: it may want a certificate, or be on a floating address.
+        "/v1/sys/health" => proxy::health::answer(gateway, head).await,
+        _ => Reply::error(StatusCode::NOT_FOUND, "this address serves only /metrics and /v1/sys/health"),
     }
 }

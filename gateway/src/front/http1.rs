@@ -14,6 +14,7 @@ use crate::proxy::Refusal;
 /// The same as pingora allows over HTTP/2.
 const LARGEST_HEAD: usize = 64 * 1024;
 const READ_SIZE: usize = 2 * 1024;
+const DISCARD_SIZE: usize = 16 * 1024;
 
 pub async fn serve(connection: &Connection, stream: Stream) -> Option<()> {
     let mut stream = Coalescing::wrap(stream, SendOn::Flush);
@@ -50,12 +51,12 @@ pub async fn serve(connection: &Connection, stream: Stream) -> Option<()> {
         if let Err(refusal) = parsed.and_then(|parsed| parsed.ok().filter(|parsed| *parsed).ok_or(Refusal::Malformed)) {
             session.set_keepalive(None);
             Box::pin(refusal.into_reply(connection.gateway.metrics).send(&mut session, true, LINGER)).await?;
-            return linger(session).await;
+            return linger(connection, session).await;
         }
 
         connection.answer(&mut session, Instant::now(), true).await?;
         if !session.is_body_done() {
-            return linger(session).await;
+            return linger(connection, session).await;
         }
         if session.get_keepalive().is_none() {
             return close(session).await;
@@ -92,14 +93,18 @@ async fn close(mut session: ServerSession) -> Option<()> {
 }
 
 /// Closing with bytes unread resets the connection, which can cost the client the reply that says why.
-async fn linger(session: ServerSession) -> Option<()> {
+async fn linger(connection: &Connection, session: ServerSession) -> Option<()> {
     let ServerSession::H1(session) = session else { return None };
     let mut stream = session.into_inner();
     let discard = async move {
-        AsyncWriteExt::shutdown(&mut stream).await?;
-        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+        timeout(LINGER, AsyncWriteExt::shutdown(&mut stream)).await.ok()?.ok()?;
+        let mut unwanted = vec![0; DISCARD_SIZE];
+        while timeout(LINGER, stream.read(&mut unwanted)).await.ok()?.ok()? > 0 {}
+        Some(())
     };
-    timeout(LINGER, Box::pin(discard)).await.ok()?.ok().map(drop)
+    // Some clients look for a reply only when they have sent everything.
+    let longest = connection.listener.load().max_request_duration;
+    timeout(longest, Box::pin(discard)).await.ok()?
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! The listening sockets, kept in step with the configuration.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,10 +10,10 @@ use arc_swap::ArcSwap;
 use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinHandle;
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::connection;
-use crate::config::ListenerConfig;
+use crate::config::{ListenerConfig, Purpose, ReadConsistency};
 use crate::state::Gateway;
 
 /// The kernel lowers this to its own limit.
@@ -74,6 +74,7 @@ impl Listeners {
         for listener in self.open.iter_mut().filter(|listener| listener.accepting.is_none()) {
             let config = listener.config.load();
             info!(address = %config.address, tls = config.tls.is_some(), "listening");
+            remark_if_absent(self.gateway, &config);
             let accepting = accept_all(self.gateway, listener.socket.clone(), listener.config.clone());
             listener.accepting = Some(tokio::spawn(accepting));
         }
@@ -113,8 +114,24 @@ impl Listener {
 fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
+    // A floating address may be on another host for now.
+    let options = SockRef::from(&socket);
+    if address.is_ipv4() { options.set_freebind_v4(true) } else { options.set_freebind_v6(true) }?;
     socket.bind(address)?;
     socket.listen(BACKLOG)
+}
+
+/// An address that the host lacks is a floating one or a mistake, and nothing else would show either.
+fn remark_if_absent(gateway: &Gateway, listener: &ListenerConfig) {
+    let (address, mut any_port) = (listener.address, listener.address);
+    any_port.set_port(0);
+    if !UdpSocket::bind(any_port).is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable) {
+        return;
+    }
+    warn!(%address, "this host does not have the address; the listener serves once it does");
+    if listener.purpose == Purpose::Api && gateway.config.load().cluster.read_consistency != ReadConsistency::Strong {
+        warn!("gateways that share an address need read_consistency = \"strong\", or a read may be stale");
+    }
 }
 
 async fn accept_all(gateway: &'static Gateway, socket: Arc<TcpListener>, config: Arc<ArcSwap<ListenerConfig>>) {

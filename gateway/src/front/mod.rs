@@ -5,6 +5,8 @@ mod http1;
 mod http2;
 mod idle;
 mod listeners;
+mod proxy_protocol;
 pub mod upgrade;
 
 pub use listeners::Listeners;
+pub use proxy_protocol::ProxyProtocol;

@@ -17,7 +17,7 @@ use super::refusal::Refusal;
 use super::request::Request;
 use super::route::{self, Need, Route};
 use super::{INDEX, Memory, Reply, UNAVAILABLE};
-use crate::cluster::{Condition, Node};
+use crate::cluster::{Condition, Connection, Node};
 use crate::config::{Config, ReadConsistency};
 use crate::metrics::{Reason, RetryCause};
 use crate::quota::Share;
@@ -86,9 +86,7 @@ impl<'j> Journey<'j> {
 
     pub async fn run(mut self, memory: &mut Memory) -> Result<Reply, Refusal> {
         let outcome = self.attempt_until_settled(memory).await;
-        if let Some((_, since)) = self.hold.take() {
-            self.gateway.metrics.hold_duration.observe(since.elapsed().as_secs_f64());
-        }
+        self.end_hold();
         if self.is_sent_once() {
             // The client's next request is to be routed by what this one changed.
             self.gateway.cluster.refresh().await;
@@ -98,6 +96,42 @@ impl<'j> Journey<'j> {
             _ if self.may_have_changed() => Refusal::OutcomeUnknown(Box::new(refusal)),
             _ => refusal,
         })
+    }
+
+    /// Goes only as far as a new connection, for a request that the caller sends itself, once.
+    pub async fn connect(mut self) -> Result<(Arc<Node>, Connection), Refusal> {
+        let outcome = self.dial_until_connected().await;
+        self.end_hold();
+        outcome
+    }
+
+    async fn dial_until_connected(&mut self) -> Result<(Arc<Node>, Connection), Refusal> {
+        let cluster = self.gateway.cluster;
+        let mut refreshed = false;
+        loop {
+            let changed = cluster.changed();
+            let route = route::choose(&cluster.view(), self.need, None);
+            match route {
+                Route::To(node, reason) => {
+                    let began = Instant::now();
+                    node.counters.count_request(reason);
+                    let connection = tokio::select! {
+                        connection = node.connect(&self.config.cluster) => connection.ok(),
+                        _ = self.lose_patience(&node, reason) => None,
+                    };
+                    if let Some(connection) = connection {
+                        return Ok((node, connection));
+                    }
+                    self.suffer(Setback::Connect, &node, began)?;
+                    self.hold(std::future::pending(), Some(self.pause())).await?;
+                }
+                Route::Refuse(obstacle) if std::mem::replace(&mut refreshed, true) => {
+                    return Err(Refusal::Obstacle(obstacle));
+                }
+                Route::Refuse(_) => cluster.refresh().await,
+                Route::Wait => self.hold(changed, None).await?,
+            }
+        }
     }
 
     async fn attempt_until_settled(&mut self, memory: &mut Memory) -> Result<Reply, Refusal> {
@@ -288,6 +322,12 @@ impl<'j> Journey<'j> {
         }
         let _ = timeout_at(longest.map_or(limit, |longest| limit.min(now + longest)), event).await;
         Ok(())
+    }
+
+    fn end_hold(&mut self) {
+        if let Some((_, since)) = self.hold.take() {
+            self.gateway.metrics.hold_duration.observe(since.elapsed().as_secs_f64());
+        }
     }
 
     fn pause(&self) -> Duration {

@@ -1,13 +1,15 @@
 //! One request, from its parsed head to its reply.
 
 mod forward;
-mod health;
+pub mod health;
 mod refusal;
 mod reply;
 mod request;
 mod route;
+mod upload;
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::{Method, Version};
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::RequestHeader;
 use strongroom_common::headers;
@@ -74,15 +76,29 @@ pub async fn answer(
     if !session.req_header().raw_path_is_utf8() {
         return Err(Refusal::Malformed);
     }
+    if class == RouteClass::Snapshot {
+        let head = session.req_header();
+        if matches!(head.method, Method::POST | Method::PUT) {
+            let patience = listener.max_request_duration;
+            return Box::pin(upload::answer(gateway, config, patience, client, session, memory)).await;
+        }
+        if head.version < Version::HTTP_11 {
+            return Err(Refusal::NeedsFraming);
+        }
+    }
     let body = request::read_body(session, listener.max_request_size, memory);
     let body = timeout_at(started + listener.max_request_duration, body).await;
     let body = body.map_err(|_| Refusal::SlowClient("max_request_duration"))??;
 
     // Taken only now, so that slow clients use up no place.
-    let place = gateway.requests_in_flight.take(config.limits.max_requests_in_flight);
-    let _place = place.ok_or(Refusal::Overloaded("max_requests_in_flight"))?;
+    let _place = take_place(gateway, config)?;
     let request = Request::new(session.req_header(), class, body, client);
     Journey::new(gateway, config, &request, started, listener.max_request_duration).run(memory).await
+}
+
+fn take_place(gateway: &'static Gateway, config: &Config) -> Result<Share<'static>, Refusal> {
+    let place = gateway.requests_in_flight.take(config.limits.max_requests_in_flight);
+    place.ok_or(Refusal::Overloaded("max_requests_in_flight"))
 }
 
 fn is_hop_by_hop(name: &str) -> bool {

@@ -15,6 +15,8 @@ const MAY_APPLY: &str = "the outcome is unknown: the request may yet be applied"
 #[derive(Debug, PartialEq, Eq)]
 pub enum Refusal {
     Malformed,
+    /// HTTP/1.0 cannot tell the end of a download from a broken connection.
+    NeedsFraming,
     HeadTooLarge(usize),
     TooLarge(usize),
     /// The client was too slow for the named limit.
@@ -57,6 +59,7 @@ impl Refusal {
         let unavailable = |cause, why| (StatusCode::SERVICE_UNAVAILABLE, cause, Some(why));
         match self {
             Self::Malformed => (StatusCode::BAD_REQUEST, "malformed", None),
+            Self::NeedsFraming => (StatusCode::HTTP_VERSION_NOT_SUPPORTED, "malformed", None),
             Self::HeadTooLarge(_) => (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "too_large", None),
             Self::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large", None),
             Self::SlowClient(_) => (StatusCode::REQUEST_TIMEOUT, "slow_client", None),
@@ -75,6 +78,7 @@ impl Refusal {
     fn message(&self) -> String {
         match self {
             Self::Malformed => "the request is not well-formed HTTP".into(),
+            Self::NeedsFraming => "a snapshot needs HTTP/1.1 or later, to show that it arrived whole".into(),
             Self::HeadTooLarge(limit) => format!("the request's headers are larger than the limit of {limit} bytes"),
             Self::TooLarge(limit) => format!("the request is larger than max_request_size, {limit} bytes"),
             Self::SlowClient(limit) => format!("the request did not arrive within {limit}"),

@@ -43,9 +43,7 @@ pub async fn read_body(session: &mut ServerSession, limit: usize, memory: &mut M
     if super::content_length(&session.req_header().headers).is_some_and(|length| length > limit) {
         return Err(Refusal::TooLarge(limit));
     }
-    if is_expect_continue_req(session.req_header()) {
-        session.write_continue_response().await.map_err(|_| Refusal::Malformed)?;
-    }
+    invite_body(session).await?;
     let mut body = BytesMut::new();
     while let Some(chunk) = session.read_request_body().await.map_err(|_| Refusal::Malformed)? {
         let length = body.len() + chunk.len();
@@ -62,6 +60,13 @@ pub async fn read_body(session: &mut ServerSession, limit: usize, memory: &mut M
         body.extend_from_slice(&chunk);
     }
     Ok(body.freeze())
+}
+
+pub async fn invite_body(session: &mut ServerSession) -> Result<(), Refusal> {
+    if is_expect_continue_req(session.req_header()) {
+        session.write_continue_response().await.map_err(|_| Refusal::Malformed)?;
+    }
+    Ok(())
 }
 
 impl<'r> Request<'r> {
@@ -115,12 +120,21 @@ impl<'r> Request<'r> {
         parts.headers = headers;
         parts.into()
     }
+
+    /// For a body that follows in pieces, once the node asks for it.
+    pub fn head_for_upload(&self, authority: &str) -> pingora_core::Result<RequestHeader> {
+        let mut head = self.head_for(authority, None, None);
+        head.remove_header(&header::CONTENT_LENGTH);
+        head.insert_header(header::TRANSFER_ENCODING, "chunked")?;
+        head.insert_header(header::EXPECT, "100-continue")?;
+        Ok(head)
+    }
 }
 
 fn need(headers: &HeaderMap, class: RouteClass) -> Need {
     match class {
         RouteClass::Node(route) => return Need::Node(route),
-        RouteClass::Write | RouteClass::Health => return Need::Leader(Reason::Write),
+        RouteClass::Write | RouteClass::Snapshot | RouteClass::Health => return Need::Leader(Reason::Write),
         RouteClass::Read => {}
     }
     // A request has few headers, so one pass over them is quicker than looking names up.
