@@ -192,7 +192,8 @@ fn the_address_leaves_a_gateway_that_dies_stops_or_freezes() {
         site.restart_gateway(stopped);
         let frozen = site.fail_over("SIGSTOP", async |host| host.gateway.signal(Signal::STOP)).await;
         site.hosts[frozen].gateway.signal(Signal::CONT);
-        site.fail_over("the loss of the host", async |host| host.drop_packets("").await).await;
+        let unplug = async |host: &GatewayHost| own.shell(&format!("ip link set {} nomaster", host.name)).await;
+        site.fail_over("the loss of the host", unplug).await;
     });
 }
 
@@ -232,8 +233,10 @@ fn the_address_stays_through_an_outage_but_leaves_a_gateway_that_alone_is_cut_of
 fn each_gateway_sees_the_others_writes_even_while_both_hold_the_address() {
     in_own_network(async |own| {
         let site = Site::start(own).await;
-        let (active, backup) = site.settled().await;
-        site.hosts[active].drop_packets("ip protocol 112").await;
+        let (_, backup) = site.settled().await;
+        for host in &site.hosts {
+            host.drop_packets("ip protocol 112").await;
+        }
         eventually("two masters", async || when(site.hosts[backup].state(), |state| state == "MASTER")).await;
 
         let clients = [site.client_of(0), site.client_of(1)];
@@ -245,7 +248,9 @@ fn each_gateway_sees_the_others_writes_even_while_both_hold_the_address() {
             let reads = tokio::join!(reader.read_secret("turn"), reader.read_secret("turn"));
             assert_eq!(reads, (round.to_string(), round.to_string()));
         }
-        site.hosts[active].heal().await;
+        for host in &site.hosts {
+            host.heal().await;
+        }
         site.settled().await;
     });
 }
