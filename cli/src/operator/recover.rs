@@ -55,7 +55,7 @@ fn must_own(folder: &Path) -> Result<()> {
     }
 }
 
-fn report(Recovered { own, kept, removed }: &Recovered) -> String {
+fn report(Recovered { own, kept, removed, log_end: (term, index) }: &Recovered) -> String {
     let others: Vec<_> = kept.iter().filter(|name| *name != own).map(String::as_str).collect();
     let mut steps = match others.join(", ") {
         others if others.is_empty() => vec![format!("Start {own} and unseal it. It will lead alone.")],
@@ -64,11 +64,13 @@ fn report(Recovered { own, kept, removed }: &Recovered) -> String {
                 "Stop {others}, and run this command there with -keep={}, if that is not yet done.",
                 kept.join(",")
             ),
-            "Start and unseal the survivors, beginning with the one whose data is newest.".into(),
+            "Start and unseal the survivors, beginning with the one whose log ends last: by term, then by index."
+                .into(),
         ],
     };
     let removed = if removed.is_empty() { "none".into() } else { removed.join(", ") };
     steps.push("Add nodes by joining them. A removed node needs its data folder emptied first.".into());
     let steps: String = (1..).zip(steps).map(|(number, step)| format!("  {number}. {step}\n")).collect();
-    format!("\nMembers: {}\nRemoved: {removed}\n\nNext:\n{steps}", kept.join(", "))
+    let kept = kept.join(", ");
+    format!("\nMembers: {kept}\nRemoved: {removed}\nLog end: term {term}, index {index}\n\nNext:\n{steps}")
 }

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use serde::Deserialize;
-use strongroom_store::{Store, Survivor};
+use strongroom_store::{Recovery, Store, Survivor};
 
 use crate::node::{NAME_RECORD, StartError};
 
@@ -25,6 +25,8 @@ pub struct Recovered {
     pub own: String,
     pub kept: Vec<String>,
     pub removed: Vec<String>,
+    /// The term and index at which the node's log ended.
+    pub log_end: (u64, u64),
 }
 
 /// Makes the stopped node whose data is in `folder` a cluster with the members named in `others`, or with none.
@@ -43,8 +45,9 @@ pub fn recover(folder: &Path, others: &[String]) -> Result<Recovered, StartError
     kept.sort();
     kept.dedup();
     let survivor = |name: &String| Survivor { name: name.clone(), cluster_addr: None, votes: true };
-    let removed = store.recover(&kept.iter().map(survivor).collect::<Vec<_>>());
-    Ok(Recovered { own, kept, removed: removed.map_err(|cause| StartError::Recovery(cause.to_string()))? })
+    let recovery = store.recover(&kept.iter().map(survivor).collect::<Vec<_>>());
+    let Recovery { removed, log_end } = recovery.map_err(|cause| StartError::Recovery(cause.to_string()))?;
+    Ok(Recovered { own, kept, removed, log_end })
 }
 
 pub(crate) fn apply_peers_file(store: &Store, folder: &Path) -> Result<(), StartError> {
@@ -63,11 +66,12 @@ pub(crate) fn apply_peers_file(store: &Store, folder: &Path) -> Result<(), Start
         }
         Ok(Survivor { name: id, cluster_addr: Some(address), votes: !non_voter })
     };
-    store.recover(&peers.into_iter().map(survivor).collect::<Result<Vec<_>, _>>()?).map_err(|cause| failed(&cause))?;
+    let survivors = peers.into_iter().map(survivor).collect::<Result<Vec<_>, _>>()?;
+    let Recovery { removed, log_end: (term, index) } = store.recover(&survivors).map_err(|cause| failed(&cause))?;
     // Were it to come back after a crash, it would be applied to a cluster that has moved on.
     fs::remove_file(&path)
         .and_then(|()| File::open(folder.join("raft"))?.sync_all())
         .map_err(|cause| failed(&cause))?;
-    tracing::warn!(file = %path.display(), "the members have been replaced with those in the file, which is now deleted");
+    tracing::warn!(?removed, term, index, "the members are now those in peers.json, which has been deleted");
     Ok(())
 }

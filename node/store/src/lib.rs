@@ -19,7 +19,7 @@ pub use disk::{DURABLE_PREFIX, Observer, View};
 pub use error::{Error, OpenError, Result};
 pub use format::{Member, NodeId, Records};
 pub use reader::{Cursor, Reader};
-pub use recovery::Survivor;
+pub use recovery::{Recovery, Survivor};
 pub use replica::{Commit, Condition, ForwardHandler, Peer, Replica, ReplicaConfig, Restore, Seat, Status, Turn};
 pub use rpc::{SERVER_NAME, Tls};
 pub use store::Store;

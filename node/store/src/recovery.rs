@@ -18,12 +18,18 @@ pub struct Survivor {
     pub votes: bool,
 }
 
+pub struct Recovery {
+    /// The names of the members that were left out, in order.
+    pub removed: Vec<String>,
+    /// The term and index at which this node's log ended. Of two survivors, the one with the greater pair is ahead.
+    pub log_end: (u64, u64),
+}
+
 const INDEX_BITS: u32 = 48;
 
 impl Store {
     /// Every survivor must be given the same list, with itself in it. No replica may be running.
-    /// Returns the names of the members that are left out.
-    pub fn recover(&self, survivors: &[Survivor]) -> Result<Vec<String>> {
+    pub fn recover(&self, survivors: &[Survivor]) -> Result<Recovery> {
         let refuse = |cause: String| Err(Error::Refused(cause));
         let view = self.view();
         let Some(applied) = view.progress.applied else { return refuse("this node has no cluster's data".into()) };
@@ -52,8 +58,8 @@ impl Store {
         }
 
         let left_out = known.members.into_iter().filter(|(id, _)| !roster.members.contains_key(id));
-        let mut left_out: Vec<_> = left_out.map(|(_, member)| member.name).collect();
-        left_out.sort();
+        let mut removed: Vec<_> = left_out.map(|(_, member)| member.name).collect();
+        removed.sort();
 
         let in_log = self.log.last_id()?.filter(|last| last.index >= applied.index);
         let last = in_log.unwrap_or(applied);
@@ -61,7 +67,8 @@ impl Store {
         let entry =
             |step, payload| Entry { id: LogId { term: last.term + 1, leader, index: last.index + step }, payload };
         let entries = [entry(1, Payload::Command(Command::NewEpoch)), entry(2, Payload::Roster(roster))];
-        self.log.append_offline(&entries, in_log.is_none().then_some(applied)).map(|()| left_out)
+        self.log.append_offline(&entries, in_log.is_none().then_some(applied))?;
+        Ok(Recovery { removed, log_end: (last.term, last.index) })
     }
 }
 

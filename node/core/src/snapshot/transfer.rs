@@ -86,7 +86,9 @@ async fn receive(Task { core, request }: Task, accept_foreign: bool) -> Result<R
         io::ErrorKind::UnexpectedEof => Error::invalid("cannot restore the snapshot: it is cut short"),
         _ => Error::Invalid(format!("cannot restore the snapshot: {cause}")),
     };
-    let mut file = spool(pieces, folder, room).await.map_err(refused)?;
+    // A slow client must not keep a sealed node's keys in memory.
+    let spooled = node.sealing.run_until_cancelled(spool(pieces, folder, room)).await;
+    let mut file = spooled.ok_or_else(Error::sealed)?.map_err(refused)?;
 
     let verifying = spawn_blocking(move || {
         file.rewind()?;

@@ -65,8 +65,7 @@ impl Secure {
 
 fn read(files: &TlsConfig) -> Result<Loaded, Error> {
     let identity = tls::load_certified_key(&files.cert_file, &files.key_file)?;
-    let leaf = identity.cert.first().and_then(|leaf| x509_parser::parse_x509_certificate(leaf).ok());
-    let expiry = leaf.map_or(0, |(_, leaf)| leaf.validity().not_after.timestamp());
+    let expiry = tls::expiry(&identity);
     let provider =
         CryptoProvider { cipher_suites: files.cipher_suites.clone(), ..Arc::unwrap_or_clone(tls::provider()) };
     let builder = ServerConfig::builder_with_provider(provider.into()).with_protocol_versions(&files.versions);

@@ -182,6 +182,11 @@ impl<'r> Monitor<'r> {
             let next =
                 Status { term: leader.term, leader_id, last_leader_id, seats, roster_index, leading, halted: None };
             log_change(status, &next, replica);
+            for seat in &next.seats {
+                if status.seat(seat.id).is_some_and(|old| old.member.cluster_addr != seat.member.cluster_addr) {
+                    replica.links.learn_address(seat.id, &seat.member.cluster_addr);
+                }
+            }
             replica.links.retain(|id| next.seat(id).is_some());
             *status = Arc::new(next);
             true

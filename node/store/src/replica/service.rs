@@ -66,6 +66,9 @@ impl Conversation for Caller {
             Request::ReadIndex => async move { replica.read_index().await.ok().map(Response::ReadIndex) }.boxed(),
             Request::Admin(_) if replica.has_removed(self.id) => ready(Some(Response::Removed)).boxed(),
             Request::Admin(admin) => async move {
+                if let Admin::Announce { id, member, .. } = &admin {
+                    replica.links.learn_address(*id, &member.cluster_addr);
+                }
                 // A node at a new address may not know the leader's either. What it says of itself goes one hop on.
                 let is_passed_on = matches!(admin, Admin::Announce { id, .. } if id == caller);
                 match if is_passed_on { replica.ask_leader(admin).await } else { replica.administer(admin).await } {

@@ -40,6 +40,9 @@ pub(crate) struct Links {
     own_id: NodeId,
     connector: TlsConnector,
     open: Mutex<HashMap<(NodeId, Lane), Arc<Link>>>,
+    /// The last that was heard of where nodes are. Raft keeps to the address that a node had when replication to it
+    /// began, and cannot record a new one while that node's vote is needed.
+    addresses: Mutex<HashMap<NodeId, String>>,
     stop: CancellationToken,
     /// Cancelled when another node says that this one has been removed.
     pub removed: CancellationToken,
@@ -68,10 +71,18 @@ struct Waiting {
 
 impl Links {
     pub fn new(own_id: NodeId, tls: Arc<rustls::ClientConfig>, stop: CancellationToken) -> Self {
-        Self { own_id, connector: tls.into(), open: Mutex::default(), stop, removed: CancellationToken::new() }
+        let (open, addresses) = Default::default();
+        Self { own_id, connector: tls.into(), open, addresses, stop, removed: CancellationToken::new() }
     }
 
+    pub fn learn_address(&self, id: NodeId, address: &str) {
+        self.addresses.lock().insert(id, address.into());
+    }
+
+    /// `address` serves only if none has been learnt.
     pub fn to(&self, id: NodeId, address: &str, lane: Lane) -> Arc<Link> {
+        let addresses = self.addresses.lock();
+        let address = addresses.get(&id).map_or(address, String::as_str);
         let mut open = self.open.lock();
         if let Some(link) = open.get(&(id, lane)).filter(|link| link.address == address && !link.closed.is_cancelled())
         {
@@ -98,6 +109,7 @@ impl Links {
     }
 
     pub fn retain(&self, is_member: impl Fn(NodeId) -> bool) {
+        self.addresses.lock().retain(|id, _| is_member(*id));
         self.open.lock().extract_if(|(id, _), _| !is_member(*id)).for_each(|(_, link)| link.close());
     }
 }
