@@ -12,8 +12,8 @@ use crate::harness::*;
 const FLOATING: &str = "192.0.2.10";
 const URL: &str = "https://192.0.2.10:8200";
 const NODES: &str = "192.0.2.21-192.0.2.23";
-/// Ample for a loaded machine. On a quiet one the address moves within 3 s.
-const GENEROUS: Duration = Duration::from_secs(20);
+/// Ample for a loaded machine. On a quiet one the address leaves a dead gateway within 3 s.
+const GENEROUS: Duration = Duration::from_secs(30);
 /// Longer than a check, `preempt_delay` and three adverts take together.
 const LONG_ENOUGH_TO_MOVE: Duration = Duration::from_secs(9);
 
@@ -217,10 +217,7 @@ fn the_address_stays_through_an_outage_but_leaves_a_gateway_that_alone_is_cut_of
         active_host.heal().await;
         assert_eq!((site.settled().await, site.takeovers()), ((active, backup), takeovers));
 
-        client.write_secret("a", "before").await.ok();
-        active_host.lose_the_nodes().await;
-        eventually("the address to move", async || when(backup_host.state(), |state| state == "MASTER")).await;
-        assert_eq!(client.wait_for_status("secret/data/a", 200).await.data()["data"]["value"], "before");
+        site.fail_over("the loss of the nodes", GatewayHost::lose_the_nodes).await;
         active_host.heal().await;
         site.settled().await;
         sleep(LONG_ENOUGH_TO_MOVE).await;

@@ -19,14 +19,6 @@ async fn set_listener_keys(cluster: &mut Cluster, keys: &str) {
     gateway.launch().await;
 }
 
-async fn bao_at_gateway(cluster: &Cluster, line: &str) -> Finished {
-    let mut bao = command(bao());
-    bao.args(line.split(' ')).current_dir(cluster.scratch.path()).env("HOME", cluster.scratch.path());
-    bao.envs([("BAO_ADDR", cluster.url()), ("BAO_TOKEN", &cluster.root_token), ("BAO_MAX_RETRIES", "0")]);
-    bao.envs(cluster.authority.as_ref().map(|authority| ("BAO_CACERT", &authority.file)));
-    run(bao).await
-}
-
 /// Follows no redirect, and fails unless the status is 2xx and the body whole.
 fn curl(cluster: &Cluster, options: &str) -> Command {
     let mut curl = command("curl");
@@ -58,11 +50,11 @@ async fn bao_saves_and_restores_and_the_next_read_sees_it() {
     let cluster = Cluster::of(3).tls().gateway().start().await;
     let root = cluster.client();
     root.write_secret("app", "saved").await.ok();
-    bao_at_gateway(&cluster, "operator raft snapshot save a.snap").await.ok();
+    cluster.bao_at(cluster.url(), "operator raft snapshot save a.snap").await.ok();
     for restore in ["restore", "restore -force"] {
         let later = root.with_token(&root.create_token(json!({})).await);
         let written = root.write_secret("app", "changed").await.position();
-        bao_at_gateway(&cluster, &format!("operator raft snapshot {restore} a.snap")).await.ok();
+        cluster.bao_at(cluster.url(), &format!("operator raft snapshot {restore} a.snap")).await.ok();
         for _ in 0..4 {
             assert_eq!(root.read_secret("app").await, "saved");
             later.get("secret/data/app").await.expect(403);
@@ -70,7 +62,7 @@ async fn bao_saves_and_restores_and_the_next_read_sees_it() {
         assert!(root.write_secret("other", "new").await.position().epoch > written.epoch);
     }
     cluster.scratch.write("cut.snap", &std::fs::read(cluster.scratch.join("a.snap")).unwrap()[..200]);
-    bao_at_gateway(&cluster, "operator raft snapshot restore cut.snap").await.refused(&["400", "cut short"]);
+    cluster.bao_at(cluster.url(), "operator raft snapshot restore cut.snap").await.refused(&["400", "cut short"]);
 }
 
 #[tokio::test]
@@ -78,13 +70,13 @@ async fn after_a_forced_restore_the_same_gateway_unseals_and_serves_the_other_cl
     let (origin, mut cluster) = tokio::join!(Cluster::of(1).start(), Cluster::of(3).tls().gateway().start());
     origin.client().write_secret("app", "from afar").await.ok();
     cluster.scratch.write("a.snap", origin.client().download(SNAPSHOT).await);
-    bao_at_gateway(&cluster, "operator raft snapshot restore a.snap").await.refused(&["400", "unseal keys"]);
-    bao_at_gateway(&cluster, "operator raft snapshot restore -force a.snap").await.ok();
+    cluster.bao_at(cluster.url(), "operator raft snapshot restore a.snap").await.refused(&["400", "unseal keys"]);
+    cluster.bao_at(cluster.url(), "operator raft snapshot restore -force a.snap").await.ok();
     cluster.client().get("secret/config").await.error(503, "sealed");
 
     wait_for_metric(&cluster, "node_state", &[("state", "sealed")], |nodes| nodes == 3.0).await;
     for share in origin.shares[..3].iter().cycle().take(9) {
-        bao_at_gateway(&cluster, &format!("operator unseal {share}")).await.ok();
+        cluster.bao_at(cluster.url(), &format!("operator unseal {share}")).await.ok();
     }
     cluster.root_token.clone_from(&origin.root_token);
     let root = cluster.client();
@@ -162,6 +154,22 @@ async fn a_refusal_reaches_a_client_that_is_still_sending() {
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
     expect_head(&mut blind, &["HTTP/1.1 403"]).await;
+}
+
+#[tokio::test]
+async fn a_node_that_runs_out_of_room_in_the_middle_of_an_upload_is_heard() {
+    let mut cluster = Cluster::of(1).gateway().prepare().await;
+    let (script, folder) = (r#"mount -n -t tmpfs -o size=256m tmpfs "$0"; exec "$@""#, cluster.nodes[0].data_folder());
+    cluster.nodes[0].launcher =
+        ["unshare", "--mount", "sh", "-ec", script, folder.to_str().unwrap()].map(String::from).into();
+    cluster.start().await;
+    let mut upload = begin_upload(&cluster, &cluster.root_token, 1 << 40, "").await;
+    for _ in 0..100 {
+        upload.write_all(&vec![0; 1 << 20]).await.unwrap();
+    }
+    let mut reply = String::new();
+    tokio::time::timeout(PATIENCE, upload.read_to_string(&mut reply)).await.unwrap().unwrap();
+    assert!(reply.starts_with("HTTP/1.1 400") && reply.contains("room"), "{reply}");
 }
 
 #[tokio::test]

@@ -7,9 +7,13 @@ use super::{Client, Cluster, Finished, Node, bao, command, free_port, run};
 impl Cluster {
     /// Runs OpenBao's command line against a node, as root, in the test's folder.
     pub async fn bao(&self, node: usize, line: &str) -> Finished {
+        self.bao_at(&self.nodes[node].url, line).await
+    }
+
+    pub async fn bao_at(&self, url: &str, line: &str) -> Finished {
         let mut bao = command(bao());
         bao.args(line.split(' ')).current_dir(self.scratch.path()).env("HOME", self.scratch.path());
-        bao.envs([("BAO_ADDR", &self.nodes[node].url), ("BAO_TOKEN", &self.root_token)]).env("BAO_MAX_RETRIES", "0");
+        bao.envs([("BAO_ADDR", url), ("BAO_TOKEN", &self.root_token)]).env("BAO_MAX_RETRIES", "0");
         bao.envs(self.authority.iter().map(|authority| ("BAO_CACERT", &authority.file)));
         run(bao).await
     }
