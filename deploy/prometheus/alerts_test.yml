@@ -1,8 +1,9 @@
-# Run by `promtool test rules`. Samples are a minute apart, and each test has a healthy series that must stay quiet.
+# Run by `promtool test rules`. Each test has a healthy series that must stay quiet.
 rule_files: [alerts.yml]
 
 tests:
   - name: an election is no outage, but a lasting lack of a leader is, even with every node down
+    interval: 1m
     input_series:
       - {series: 'up{job="strongroom-node", cluster="a"}', values: 1x9}
       - {series: 'vault_core_active{job="strongroom-node", cluster="a"}', values: 1 0 1 0x6}
@@ -17,6 +18,7 @@ tests:
           - {exp_labels: {severity: critical, cluster: b}, exp_annotations: {summary: No node leads b.}}
 
   - name: a change of leader does not restart the wait for lost tolerance
+    interval: 1m
     input_series:
       - {series: 'vault_autopilot_failure_tolerance{job="strongroom-node", cluster="a", instance="1"}', values: 0 stale}
       - {series: 'vault_autopilot_failure_tolerance{job="strongroom-node", cluster="a", instance="2"}', values: _ 0 0}
@@ -30,6 +32,7 @@ tests:
             exp_annotations: {summary: a loses its quorum if one more voter fails.}
 
   - name: nodes that are down, sealed or failed
+    interval: 1m
     input_series:
       - {series: 'up{job="strongroom-node", instance="down"}', values: 0x2}
       - {series: 'up{job="strongroom-node", instance="restarted"}', values: 1 0 1}
@@ -56,6 +59,7 @@ tests:
             exp_annotations: {summary: The storage of full has failed.}
 
   - name: a member lags by entries, or by silence when nothing is written
+    interval: 1m
     input_series:
       - {series: 'strongroom_raft_lag_entries{node_id="slow"}', values: 2000x5}
       - {series: 'strongroom_raft_lag_entries{node_id="joining"}', values: 5000-1000x5}
@@ -71,6 +75,7 @@ tests:
             exp_annotations: {summary: silent is not keeping up with the leader.}
 
   - name: one gateway down is a warning, and both an outage
+    interval: 1m
     input_series:
       - {series: 'up{job="strongroom-gateway", cluster="a", instance="first"}', values: 0x4}
       - {series: 'up{job="strongroom-gateway", cluster="a", instance="second"}', values: 1 1 1 0 0}
@@ -88,6 +93,7 @@ tests:
             exp_annotations: {summary: No gateway of a can be scraped.}
 
   - name: only a lasting share of 5xx is an error rate
+    interval: 1m
     input_series:
       - {series: 'strongroom_gateway_responses_total{cluster="a", code="2xx"}', values: 0+900x10}
       - {series: 'strongroom_gateway_responses_total{cluster="a", code="5xx"}', values: 0+100x10}
@@ -103,6 +109,7 @@ tests:
             exp_annotations: {summary: 10% of requests to a get a 5xx.}
 
   - name: either kind of audit failure fires, and an old one does not
+    interval: 1m
     input_series:
       - {series: 'vault_audit_log_request_failure{job="strongroom-node", instance="one"}', values: 0 0 1}
       - {series: 'vault_audit_log_response_failure{job="strongroom-node", instance="two"}', values: 0 0 1}
@@ -117,6 +124,7 @@ tests:
             exp_annotations: {summary: two cannot write its audit log.}
 
   - name: a schedule that has recovered is quiet
+    interval: 1m
     input_series:
       - {series: 'strongroom_snapshot_auto_consecutive_errors{config="daily"}', values: 1x5}
       - {series: 'strongroom_snapshot_auto_consecutive_errors{config="often"}', values: 1 2 3 0 0 0}
@@ -128,6 +136,7 @@ tests:
             exp_annotations: {summary: The last snapshot of the schedule daily failed.}
 
   - name: certificates of nodes and of gateways
+    interval: 1m
     input_series:
       - {series: 'strongroom_tls_certificate_expiry_timestamp_seconds{instance="node"}', values: "1728000"}
       - {series: 'strongroom_tls_certificate_expiry_timestamp_seconds{instance="renewed"}', values: "1900800"}

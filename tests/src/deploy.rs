@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use crate::harness::*;
 
@@ -51,12 +52,12 @@ async fn the_tutorial_leads_to_five_tls_nodes_behind_a_floating_address_that_pro
     reader.env("HOME", scratch.path()).env("BINARIES", binaries());
     let reader = Process::spawn(reader, scratch.join("tutorial.log"));
     for (number, step) in steps.iter().enumerate() {
-        eventually(step, async || {
-            let (is_running, is_done) = (reader.is_running(), reader.log().contains(&format!("step {number} done")));
-            assert!(is_running || is_done, "this failed:\n{step}");
-            when(is_done, |is_done| *is_done)
-        })
-        .await;
+        // One step may start `bao` twenty times.
+        let (deadline, done) = (Instant::now() + 4 * PATIENCE, format!("step {number} done"));
+        while reader.is_running() && Instant::now() < deadline && !reader.log().contains(&done) {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        assert!(reader.log().contains(&done), "this failed, or never ended:\n{step}");
     }
 }
 

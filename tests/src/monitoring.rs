@@ -89,7 +89,7 @@ fn metric_names(text: &str) -> BTreeSet<&str> {
 }
 
 async fn monitored_cluster() -> (Cluster, Prometheus) {
-    let listener = "max_json_depth = 20\ntelemetry { unauthenticated_metrics_access = true }";
+    let listener = "telemetry { unauthenticated_metrics_access = true }";
     let cluster = Cluster::of(3).tls().gateway().listener_config(listener).start().await;
     let schedule = json!({"interval": "1h", "path_prefix": cluster.scratch.join("snapshots")});
     cluster.client().post("sys/storage/raft/snapshot-auto/config/hourly", schedule).await.ok();
@@ -107,7 +107,7 @@ async fn use_and_misuse(cluster: &Cluster) {
     let node = cluster.at(cluster.roles().await.1[0]);
     node.write_secret("app", "b").await;
     node.get("secret/data/app").await;
-    node.call_raw("POST", "secret/data/deep", "[".repeat(30)).await.expect(400);
+    node.with_token(&"a".repeat(10_000)).get("secret/config").await.error(400, "max_token_header_size");
     let plain = Client::new(&node.url().replace("https", "http"), None);
     let _ = plain.try_call("GET", "sys/health", Value::Null).await;
 }
@@ -177,7 +177,9 @@ async fn no_label_grows_with_users_paths() {
             root.post(&format!("sys/mounts/{name}"), json!({"type": "kv"})).await.ok();
             root.post(&format!("{name}/{name}"), json!({&name: name})).await.ok();
             root.get(&format!("{name}/{name}")).await.ok();
-            root.put(&format!("sys/policies/acl/{name}"), json!({"policy": "path \"a\" { policy = \"read\" }"})).await.ok();
+            root.put(&format!("sys/policies/acl/{name}"), json!({"policy": "path \"a\" { policy = \"read\" }"}))
+                .await
+                .ok();
             let token = root.create_token(json!({"policies": [name], "display_name": name})).await;
             root.with_token(&token).get(&format!("secret/data/{name}")).await.expect(403);
             root.get(&format!("no-{name}/{name}?{name}")).await.expect(404);
