@@ -1,6 +1,7 @@
 //! Two gateways behind one address, with real keepalived and the files in `deploy/keepalived` as they are.
 
 use std::fs;
+use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -181,10 +182,18 @@ fn spawn(namespace: &Namespace, scratch: &Scratch, log: &str, program: &[&str]) 
     Process::spawn(command, scratch.join(&format!("{log}.log")))
 }
 
+/// keepalived sets the groups of each check, which the user namespace that `make test` gives other users forbids.
+fn on_site(test: impl AsyncFnOnce(Site, &Namespace) + Send) {
+    if fs::read_to_string("/proc/self/setgroups").unwrap().trim() == "deny" {
+        // Unlike `eprintln`, this is shown for a test that passes.
+        return writeln!(io::stderr(), "SKIPPED a test of the floating address: keepalived needs root").unwrap();
+    }
+    in_own_network(async |own| test(Site::start(own).await, own).await);
+}
+
 #[test]
 fn the_address_leaves_a_gateway_that_dies_stops_or_freezes() {
-    in_own_network(async |own| {
-        let mut site = Site::start(own).await;
+    on_site(async |mut site, own| {
         let killed = site.fail_over("kill -9", async |host| host.gateway.signal(Signal::KILL)).await;
         site.restart_gateway(killed);
         assert_eq!(site.settled().await.1, killed);
@@ -199,8 +208,7 @@ fn the_address_leaves_a_gateway_that_dies_stops_or_freezes() {
 
 #[test]
 fn the_address_stays_through_an_outage_but_leaves_a_gateway_that_alone_is_cut_off() {
-    in_own_network(async |own| {
-        let site = Site::start(own).await;
+    on_site(async |site, _| {
         let (active, backup) = site.settled().await;
         let (takeovers, client) = (site.takeovers(), site.client(|builder| builder.pool_max_idle_per_host(0)));
         let [active_host, backup_host] = [active, backup].map(|host| &site.hosts[host]);
@@ -228,8 +236,7 @@ fn the_address_stays_through_an_outage_but_leaves_a_gateway_that_alone_is_cut_of
 /// Any move of the address, there or back, leaves more time between a write and a read than this does.
 #[test]
 fn each_gateway_sees_the_others_writes_even_while_both_hold_the_address() {
-    in_own_network(async |own| {
-        let site = Site::start(own).await;
+    on_site(async |site, _| {
         let (_, backup) = site.settled().await;
         for host in &site.hosts {
             host.drop_packets("ip protocol 112").await;
