@@ -189,12 +189,13 @@ async fn a_new_cluster_with_other_ids_takes_over_the_shares_and_tokens() {
     for node in &mut new.nodes {
         node.config = node.config.replace("node_id = \"node-", "node_id = \"new-");
     }
-    let latecomer = new.nodes.pop().unwrap();
     new.start().await;
+    // It misses the restore, and with it the cluster's new credentials.
+    new.nodes[3].kill();
     new.scratch.write("old.snap", snapshot);
     new.bao(new.roles().await.1[0], "operator raft snapshot restore -force old.snap").await.ok();
 
-    for node in &new.nodes {
+    for node in &new.nodes[..3] {
         node.wait_for_state(State::Sealed).await;
     }
     new.nodes[0].give_shares(&new.shares[..2]).await;
@@ -204,7 +205,7 @@ async fn a_new_cluster_with_other_ids_takes_over_the_shares_and_tokens() {
     for node in 0..3 {
         new.give_shares(node).await;
     }
-    new.nodes.push(latecomer);
+    new.nodes[3].wipe();
     new.restart(&[3]).await;
     for node in 0..4 {
         new.nodes[node].wait_until_serving().await;
