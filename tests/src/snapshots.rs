@@ -70,7 +70,9 @@ async fn snapshot_of_openbao() -> Vec<u8> {
     for share in &other.shares[..3] {
         other.nodes[0].give_share(share).await.ok();
     }
-    other.at(0).wait_for_status("sys/mounts", 200).await;
+    // It answers reads before it leads, and has nothing to save until it has written as the leader.
+    other.at(0).wait_for_status("sys/health", 200).await;
+    other.at(0).post("sys/mounts/secret", json!({"type": "kv"})).await.ok();
     other.at(0).download(SNAPSHOT).await
 }
 
