@@ -20,6 +20,8 @@ use super::{Handler, forwarded};
 use crate::metrics::{self, Counted};
 use crate::{Method, Request, Response};
 
+const HEALTH: &str = "/v1/sys/health";
+
 type Outgoing = Either<Full<Bytes>, Download>;
 
 impl<H: Handler> Client<H> {
@@ -39,7 +41,10 @@ impl<H: Handler> Client<H> {
         if head.method == http::Method::HEAD {
             *reply.body_mut() = Either::Left(Full::default());
         }
-        metrics::count_response(reply.status());
+        // Gateways poll it all the time, and a healthy standby answers 429.
+        if head.uri.path() != HEALTH {
+            metrics::count_response(reply.status());
+        }
         reply
     }
 
@@ -71,7 +76,7 @@ impl<H: Handler> Client<H> {
         let mut request = self.decode(head)?;
         let (mut place, mut memory) = (listener.requests.share(), listener.body_bytes.share());
         // A busy node that failed its health checks would pass its load on to the others, and they in turn.
-        let is_health_check = request.path == "/v1/sys/health";
+        let is_health_check = request.path == HEALTH;
         if !is_health_check {
             place.grow(1)?;
         }
