@@ -41,6 +41,12 @@ pub fn is_read_method(method: &str) -> bool {
     matches!(method, "GET" | "HEAD" | "LIST" | "SCAN" | "OPTIONS")
 }
 
+/// Whether a path, exactly as sent, is one whose body a node streams. Gateway and node must agree on it: a node reads
+/// any other body before it knows the caller.
+pub fn is_snapshot_path(raw_path: &str) -> bool {
+    ["/v1/sys/storage/raft/snapshot", "/v1/sys/storage/raft/snapshot-force"].contains(&raw_path.trim_end_matches('/'))
+}
+
 /// `path` is percent-decoded, starts with `/v1/` and has no query.
 pub fn classify(method: &str, path: &str) -> RouteClass {
     use RouteClass::{Health, Node, Read, Snapshot, Write};

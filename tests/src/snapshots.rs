@@ -220,3 +220,38 @@ async fn a_new_cluster_with_other_ids_takes_over_the_shares_and_tokens() {
     let ids: Vec<_> = new.servers().await.into_iter().map(|mut server| server["node_id"].take()).collect();
     assert_eq!(ids, ["new-1", "new-2", "new-3", "new-4"]);
 }
+
+#[tokio::test]
+async fn a_token_that_is_revoked_during_its_upload_restores_nothing() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    let cluster = Cluster::of(1).start().await;
+    let root = cluster.client();
+    let (snapshot, token) = (save_and_move_on(&root).await, root.create_token(json!({})).await);
+    let mut socket = tokio::net::TcpStream::connect(cluster.nodes[0].api).await.unwrap();
+    let head = format!(
+        "POST /v1/{SNAPSHOT} HTTP/1.1\r\nHost: node\r\nX-Vault-Token: {token}\r\nContent-Length: {}\r\nExpect: 100-continue\r\nConnection: close\r\n\r\n",
+        snapshot.len()
+    );
+    socket.write_all(head.as_bytes()).await.unwrap();
+    let mut go_ahead = [0; 25];
+    socket.read_exact(&mut go_ahead).await.unwrap();
+    assert!(go_ahead.starts_with(b"HTTP/1.1 100"));
+
+    root.post("auth/token/revoke", json!({"token": token})).await.ok();
+    socket.write_all(&snapshot).await.unwrap();
+    let mut reply = String::new();
+    socket.read_to_string(&mut reply).await.unwrap();
+    assert!(reply.starts_with("HTTP/1.1 403"), "{reply}");
+    assert_eq!(root.read_secret("app").await, "changed");
+}
+
+#[tokio::test]
+async fn a_standby_that_is_behind_saves_no_snapshot_even_with_eventual_reads() {
+    let cluster = Cluster::of(3).links().node_config(r#"replication { read_consistency = "eventual" }"#).start().await;
+    let (leader, standbys) = cluster.roles().await;
+    cluster.nodes[standbys[0]].link().hold();
+    cluster.at(leader).write_secret("app", "a").await.ok();
+    let refusal = cluster.at(standbys[0]).get(SNAPSHOT).await;
+    assert!(matches!(refusal.status, 412 | 503), "{}", refusal.status);
+}

@@ -33,7 +33,10 @@ pub struct Request<'r> {
 }
 
 pub fn classify(head: &RequestHeader) -> RouteClass {
-    route_class::classify(head.method.as_str(), &percent_decode_str(head.uri.path()).decode_utf8_lossy())
+    match route_class::classify(head.method.as_str(), &percent_decode_str(head.uri.path()).decode_utf8_lossy()) {
+        RouteClass::Snapshot if !route_class::is_snapshot_path(head.uri.path()) => RouteClass::Write,
+        class => class,
+    }
 }
 
 pub async fn read_body(session: &mut ServerSession, limit: usize, memory: &mut Memory) -> Result<Bytes, Refusal> {
@@ -191,6 +194,14 @@ mod tests {
 
     fn need_of(head: &RequestHeader) -> Need {
         need(&head.headers, classify(head))
+    }
+
+    #[test]
+    fn only_the_spelling_that_a_node_streams_is_streamed() {
+        let class = |path: &str| classify(&RequestHeader::build("POST", path.as_bytes(), None).unwrap());
+        assert_eq!(class("/v1/sys/storage/raft/snapshot"), RouteClass::Snapshot);
+        assert_eq!(class("/v1/sys/storage/raft/snapsho%74"), RouteClass::Write);
+        assert_eq!(class("/v1/sys//storage/raft/snapshot"), RouteClass::Write);
     }
 
     #[test]

@@ -78,8 +78,7 @@ impl Stream {
 /// Whether the request's body is a snapshot, which is outside the limits on size and time. Nothing of it is read
 /// before the caller has been authorised.
 pub fn is_upload(method: Method, path: &str) -> bool {
-    let routes = ["/v1/sys/storage/raft/snapshot", "/v1/sys/storage/raft/snapshot-force"];
-    matches!(method, Method::Post | Method::Put) && routes.contains(&path.trim_end_matches('/'))
+    matches!(method, Method::Post | Method::Put) && strongroom_common::route_class::is_snapshot_path(path)
 }
 
 /// The headers that a node acts on, each as sent.

@@ -68,3 +68,22 @@ async fn a_bad_schedule_is_refused_and_a_failing_one_says_why() {
     assert!(status["last_snapshot_error"].as_str().unwrap().contains("local_max_space"), "{status}");
     assert!(snapshots_in(&cluster.scratch.join("backups")).is_empty());
 }
+
+#[tokio::test]
+async fn a_restored_schedule_deletes_nothing_until_it_is_written_again() {
+    let cluster = Cluster::of(1).start().await;
+    let (root, folder, path) = (cluster.client(), cluster.scratch.join("backups"), format!("{CONFIG}/often"));
+    let files = async |what, count: &dyn Fn(usize) -> bool| {
+        eventually(what, async || when(snapshots_in(&folder), |files| count(files.len()))).await
+    };
+    root.post(&path, json!({"interval": 1, "retain": 1, "path_prefix": folder})).await.ok();
+    let keeping_one = root.download(SNAPSHOT).await;
+    root.post(&path, json!({"retain": 100})).await.ok();
+    let before = files("three files", &|count| count >= 3).await;
+
+    root.call_raw("POST", SNAPSHOT, keeping_one).await.expect(204);
+    let after = files("two more files", &|count| count >= before.len() + 2).await;
+    assert!(after.starts_with(&before));
+    root.post(&path, json!({"retain": 1})).await.ok();
+    files("one file", &|count| count == 1).await;
+}

@@ -92,7 +92,12 @@ fn write(call: &mut Call<'_, '_>, change: Change) -> Result<Reply> {
     }
     call.txn.put(AUTOPILOT, &new)?;
     let no_effect = "disable_upgrade_migration has no effect: votes never move between versions by themselves";
-    Ok(Reply::empty().warn_if((change.disable_upgrade_migration == Some(false)).then(|| no_effect.into())))
+    let is_hasty = new.cleanup_dead_servers && new.dead_server_last_contact_threshold < Duration::from_secs(60);
+    let hasty =
+        "with dead_server_last_contact_threshold under a minute, a pause or a restart can remove a node for good";
+    Ok(Reply::empty()
+        .warn_if(is_hasty.then(|| hasty.into()))
+        .warn_if((change.disable_upgrade_migration == Some(false)).then(|| no_effect.into())))
 }
 
 async fn state(task: Task, _: NoInput) -> Result<Reply> {

@@ -9,7 +9,7 @@ use super::Job;
 use super::hold::{Hold, while_in_touch};
 use crate::error::{Error, Result};
 use crate::metrics::{self, Served, Wait};
-use crate::unsealed::position_of;
+use crate::unsealed::{Unsealed, position_of};
 
 /// How long a node waits for an index that it knows it needs.
 const CATCH_UP_TIME: Duration = Duration::from_secs(1);
@@ -22,7 +22,7 @@ impl Job<'_> {
         let wanted = match self.position_in_headers() {
             Some(position) => position,
             None if self.node.settings.consistency.eventual_reads && self.request.headers.index.is_empty() => of_token,
-            None => self.leaders_position(hold).await?,
+            None => leaders_position(self.node, hold).await?,
         };
         if self.reach(wanted.max(of_token)).await {
             return Ok(true);
@@ -35,6 +35,13 @@ impl Job<'_> {
             return Err(Error::Stale);
         }
         Ok(false)
+    }
+
+    /// For a backup or a restore, which no header or setting may make stale.
+    pub(super) async fn wait_for_leaders_position(&self, hold: &mut Hold<'_>) -> Result<()> {
+        hold.until_serving().await?;
+        let wanted = leaders_position(self.node, hold).await?;
+        self.reach(wanted).await.then_some(()).ok_or(Error::Stale)
     }
 
     /// An operator must be able to seal a node, and to read its metrics, when there is no quorum to ask.
@@ -55,22 +62,22 @@ impl Job<'_> {
         positions.reduce(|a, b| Some(a?.max(b?))).flatten()
     }
 
-    async fn leaders_position(&self, hold: &mut Hold<'_>) -> Result<Position> {
-        let _timer = metrics::time_wait(Wait::Leader);
-        loop {
-            match while_in_touch(self.node, self.node.replica.read_index()).await {
-                // An index of the same log is reached in whatever epoch this node is in by then.
-                Some(Ok(index)) => return Ok(self.node.position(index)),
-                _ => hold.pause().await?,
-            }
-        }
-    }
-
     async fn reach(&self, wanted: Position) -> bool {
         if wanted <= self.node.applied() {
             return true;
         }
         let _timer = metrics::time_wait(Wait::Index);
         timeout(CATCH_UP_TIME, self.node.replica.wait_until(|view| wanted <= position_of(view))).await.is_ok()
+    }
+}
+
+pub(super) async fn leaders_position(node: &Unsealed, hold: &mut Hold<'_>) -> Result<Position> {
+    let _timer = metrics::time_wait(Wait::Leader);
+    loop {
+        match while_in_touch(node, node.replica.read_index()).await {
+            // An index of the same log is reached in whatever epoch this node is in by then.
+            Some(Ok(index)) => return Ok(node.position(index)),
+            _ => hold.pause().await?,
+        }
     }
 }

@@ -7,6 +7,7 @@ mod execute;
 mod forward;
 mod freshness;
 mod hold;
+mod recheck;
 mod replay;
 mod target;
 
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use execute::Outcome;
 pub(crate) use forward::answer_forwarded;
 use hold::Hold;
+pub(crate) use recheck::must_still_have_sudo;
 pub(crate) use replay::Forgetting;
 use strongroom_common::headers::Unavailable;
 use strongroom_common::request_id::RequestId;
@@ -94,7 +96,7 @@ impl Job<'_> {
         if placement == Placement::ThisNode {
             self.wait_fresh_if_possible(&mut hold).await?;
         } else if placement == Placement::ThisFreshNode {
-            self.wait_fresh(&mut hold).await?.then_some(()).ok_or(Error::Stale)?;
+            self.wait_for_leaders_position(&mut hold).await?;
         } else if placement == Placement::Leader || is_sent_on || !self.wait_fresh(&mut hold).await? {
             return self.run_on_leader(hold).await;
         }

@@ -27,6 +27,8 @@ struct Schedule {
     file_prefix: String,
     storage_type: String,
     local_max_space: u64,
+    /// A restore brings back an old `retain`, or another cluster's folder. So in a later epoch no file is deleted.
+    written_in_epoch: u32,
 }
 
 #[derive(Deserialize)]
@@ -88,6 +90,7 @@ fn write(call: &mut Call<'_, '_>, change: Change) -> Result<Reply> {
         local_max_space: change.local_max_space.or(old.as_ref().map(|old| old.local_max_space)).unwrap_or(0),
         file_prefix: change.file_prefix.or(old.map(|old| old.file_prefix)).unwrap_or("vault-snapshot".into()),
         storage_type: change.storage_type.unwrap_or("local".into()),
+        written_in_epoch: call.node.applied().epoch,
     };
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
     let refusals = [
@@ -173,14 +176,18 @@ async fn save(node: &Unsealed, schedule: Arc<Schedule>, start: Time) -> Result<P
     let (cluster_id, key, data_folder) =
         (node.seal.cluster_id.clone(), node.cluster.join_key.clone(), node.settings.data_folder.clone());
     let saving = tokio::task::spawn_blocking(move || {
-        let Schedule { retain, path_prefix: folder, file_prefix, local_max_space, .. } = &*schedule;
+        let Schedule { retain, path_prefix: folder, file_prefix, local_max_space, written_in_epoch, .. } = &*schedule;
+        let may_delete = *written_in_epoch == view.epoch();
+        if !may_delete {
+            tracing::warn!(folder = %folder.display(), "since the restore or recovery no snapshot is deleted; write the schedule again");
+        }
         // Each node has its own data folder, and links show only here.
         let resolved = folder.ancestors().find_map(|existing| existing.canonicalize().ok()).unwrap_or_default();
         if data_folder.is_some_and(|data| data.canonicalize().is_ok_and(|data| resolved.starts_with(data))) {
             return Err("path_prefix lies in this node's data folder".into());
         }
         let max_bytes = if *local_max_space == 0 { u64::MAX } else { *local_max_space };
-        let shelf = Shelf { folder, file_prefix, retain: *retain, max_bytes };
+        let shelf = Shelf { folder, file_prefix, retain: if may_delete { *retain } else { u64::MAX }, max_bytes };
         let added = shelf.add(start.unix_nanos(), |file| archive::write(&view, &cluster_id, &key, file));
         added.map_err(|error| format!("{}: {error}", folder.display()))
     });

@@ -25,7 +25,9 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const COPIES: u64 = 4;
 
 /// Each holds a thread, and keeps old state from being compacted.
-static TRANSFERS: Semaphore = Semaphore::const_new(4);
+static SAVES: Semaphore = Semaphore::const_new(4);
+/// Counted apart, so that slow downloads cannot keep a restore out.
+static RESTORES: Semaphore = Semaphore::const_new(4);
 
 /// The writing end of a download, for a thread that may block.
 struct Outlet(Source, Handle);
@@ -43,15 +45,15 @@ impl Write for &Outlet {
     }
 }
 
-fn permit() -> Result<SemaphorePermit<'static>> {
-    TRANSFERS
+fn permit(places: &'static Semaphore) -> Result<SemaphorePermit<'static>> {
+    places
         .try_acquire()
         .map_err(|_| Error::Unavailable(Unavailable::Overloaded, "too many snapshots are being transferred".into()))
 }
 
 pub(super) async fn save(task: Task, _: NoInput) -> Result<Reply> {
     task.core.settings.raft_folder()?;
-    let (node, permit) = (task.core.unsealed()?, permit()?);
+    let (node, permit) = (task.core.unsealed()?, permit(&SAVES)?);
     let (view, cluster_id, key) = (node.view()?, node.seal.cluster_id.clone(), node.cluster.join_key.clone());
     let (source, download) = Stream::channel(4);
     let outlet = Outlet(source, Handle::current());
@@ -78,7 +80,7 @@ pub(super) async fn restore_any(task: Task, _: NoInput) -> Result<Reply> {
 }
 
 async fn receive(Task { core, request }: Task, accept_foreign: bool) -> Result<Reply> {
-    let (folder, node, _permit) = (core.settings.raft_folder()?, core.unsealed()?, permit()?);
+    let (folder, node, _permit) = (core.settings.raft_folder()?, core.unsealed()?, permit(&RESTORES)?);
     let pieces = request.upload.take().ok_or_else(|| Error::invalid("the snapshot must be the request's body"))?;
     let space = rustix::fs::statvfs(&**folder).map_err(Error::internal)?;
     let room = space.f_bavail.saturating_mul(space.f_frsize) / COPIES;
@@ -101,6 +103,7 @@ async fn receive(Task { core, request }: Task, accept_foreign: bool) -> Result<R
             "cannot restore the snapshot: it was not made under this cluster's unseal keys; snapshot-force skips this check",
         ));
     }
+    crate::pipeline::must_still_have_sudo(&node, &request).await?;
     replace_state(&node, file, verified.epoch).await?;
     tracing::warn!("a snapshot has been restored");
     if node.view().is_err() {
