@@ -16,7 +16,7 @@ use crate::format::{LogId, Member, NodeId, Roster, StoredRoster, encode};
 
 pub(crate) struct State {
     current: ArcSwap<View>,
-    applied: watch::Sender<u64>,
+    published: watch::Sender<()>,
     next_generation: AtomicU64,
     /// Held by the one state machine that may write.
     pub(super) writing: Arc<Mutex<()>>,
@@ -55,10 +55,10 @@ impl State {
         }
         generation.files.in_use.store(true, Ordering::Relaxed);
         let view = View::load(generation)?;
-        let (applied, next_generation) = (watch::Sender::new(view.index()), AtomicU64::new(number + 1));
+        let (published, next_generation) = (watch::Sender::new(()), AtomicU64::new(number + 1));
         Ok(Self {
             current: ArcSwap::from_pointee(view),
-            applied,
+            published,
             next_generation,
             writing: Arc::default(),
             has_deletions: AtomicBool::new(true),
@@ -71,13 +71,9 @@ impl State {
         self.current.load_full()
     }
 
-    pub async fn wait_applied(&self, index: u64) {
-        // The sender lives in `self`, so the wait cannot fail.
-        drop(self.applied.subscribe().wait_for(|applied| *applied >= index).await);
-    }
-
     pub async fn wait_until(&self, is_reached: impl Fn(&View) -> bool) {
-        drop(self.applied.subscribe().wait_for(|_| is_reached(&self.current.load())).await);
+        // The sender lives in `self`, so the wait cannot fail.
+        drop(self.published.subscribe().wait_for(|()| is_reached(&self.current.load())).await);
     }
 
     pub fn bytes(&self) -> u64 {
@@ -92,9 +88,8 @@ impl State {
     }
 
     pub(super) fn publish(&self, view: View) {
-        let index = view.index();
         self.current.store(Arc::new(view));
-        self.applied.send_replace(index);
+        self.published.send_replace(());
     }
 
     /// Returns a view that is wholly on disk.

@@ -1,16 +1,16 @@
 //! Who belongs to the cluster, and who leads it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use openraft::alias::LogIdOf;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, Instant};
 
 use super::{Replica, Seat, Status};
 use crate::error::{Error, Result};
-use crate::format::{Member, NodeId};
+use crate::format::{Member, NodeId, Types};
 use crate::rpc::{Admin, Lane, Request, Response};
 
 const ANNOUNCE_EVERY: Duration = Duration::from_millis(500);
@@ -30,9 +30,8 @@ pub struct Peer {
 impl Replica {
     /// The members, this node among them. Only on the leader does it tell how they are.
     pub fn peers(&self) -> Result<Vec<Peer>> {
-        let progress = self.raft.metrics().borrow_watched().replication.clone().unwrap_or_default();
         let peer = |seat: Seat| {
-            let last = progress.get(&seat.id).copied().flatten();
+            let last = self.last_matched(seat.id);
             Peer {
                 last_heard: if seat.id == self.id { Some(Duration::ZERO) } else { self.last_heard(seat.id) },
                 last_index: last.map_or(0, |id| id.index),
@@ -108,10 +107,9 @@ impl Replica {
         if status.leader_id != Some(self.id) {
             return status.leader_id.is_some();
         }
-        let progress = self.raft.metrics().borrow_watched().replication.clone().unwrap_or_default();
         let heirs = status.seats.iter().filter(|seat| seat.votes && seat.id != self.id && self.is_alive(seat.id));
         let mut heirs: Vec<_> = heirs.collect();
-        heirs.sort_by_key(|seat| std::cmp::Reverse(progress.get(&seat.id).copied().flatten()));
+        heirs.sort_by_cached_key(|seat| std::cmp::Reverse(self.last_matched(seat.id)));
         // One that has only just died, or is about to stop, still counts as alive, so each is asked first.
         for heir in heirs {
             if let Some(Response::Done) = self.call(heir, &Request::CanLead, self.timing.leader_silence).await {
@@ -121,6 +119,11 @@ impl Replica {
             }
         }
         false
+    }
+
+    /// On the leader, the last entry that a member is known to have.
+    fn last_matched(&self, id: NodeId) -> Option<LogIdOf<Types>> {
+        *self.raft.metrics().borrow_watched().replication.as_ref()?.get(&id)?
     }
 
     fn is_alive(&self, id: NodeId) -> bool {
@@ -225,7 +228,7 @@ impl Replica {
     /// is found again at a new address, and how it learns that it was removed.
     pub(super) async fn tend_roster(self: Arc<Self>) {
         loop {
-            let (status, caught_up) = (self.status(), self.caught_up.load(Ordering::Relaxed));
+            let (status, caught_up) = (self.status(), self.has_caught_up());
             let announce = Admin::Announce { id: self.id, member: self.member.clone(), caught_up };
             if status.leader_id.is_none() {
                 let request = Request::Admin(announce);

@@ -135,7 +135,7 @@ impl Replica {
     }
 
     pub async fn wait_applied(&self, index: u64) {
-        self.state.wait_applied(index).await;
+        self.wait_until(|view| view.index() >= index).await;
     }
 
     pub async fn wait_until(&self, is_reached: impl Fn(&View) -> bool) {
