@@ -27,6 +27,7 @@ With -dev it runs alone, in memory and unsealed, and forgets everything when it 
         Flag::switch("verify-only", "Check the configuration and its TLS files, print the settings, and exit."),
         Flag::value("log-level", "LEVEL", "trace, debug, info, warn or error. Also VAULT_LOG_LEVEL."),
         Flag::value("log-format", "FORMAT", "standard or json. Also VAULT_LOG_FORMAT."),
+        Flag::switch("recovery", "Recovery mode: serve only sys/raw, to a token made from the key shares."),
         Flag::switch("dev", "Development mode. Never use it for real secrets."),
         Flag::value("dev-listen-address", "HOST:PORT", "Default 127.0.0.1:8200. Also VAULT_DEV_LISTEN_ADDRESS."),
         Flag::value("dev-root-token-id", "TOKEN", "The root token. Also VAULT_DEV_ROOT_TOKEN_ID."),
@@ -55,11 +56,15 @@ fn run(flags: &Parsed) -> Result<()> {
         let mut config = Config::load(&preset, &paths)?;
         config.log_level = level.unwrap_or(config.log_level);
         config.log_format = format.unwrap_or(config.log_format);
+        config.recovery_mode = flags.switch("recovery");
         Ok::<_, strongroom_server::Error>(config)
     };
     let config = load()?;
     if dev.is_some() && !config.is_in_memory() {
         return Err("development mode keeps its data in memory; remove the storage stanza, or -dev".into());
+    }
+    if config.recovery_mode && config.is_in_memory() {
+        return Err("recovery mode repairs a data folder, and this node keeps its data in memory".into());
     }
 
     // A setting that has no effect is reported whatever the level.
@@ -82,7 +87,7 @@ fn run(flags: &Parsed) -> Result<()> {
         };
         announce(node.config());
         print(&welcome);
-        node.serve(|| load().map(|config| config.log_level)).await;
+        node.serve(load).await;
         Ok(())
     });
     runtime.shutdown_timeout(EXIT_GRACE);

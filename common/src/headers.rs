@@ -3,6 +3,7 @@
 pub const TOKEN: &str = "x-vault-token";
 pub const NAMESPACE: &str = "x-vault-namespace";
 pub const WRAP_TTL: &str = "x-vault-wrap-ttl";
+pub const WRAP_FORMAT: &str = "x-vault-wrap-format";
 /// In a request, state that the node must have reached. In a reply, the state that it came from.
 pub const INDEX: &str = "x-vault-index";
 pub const INCONSISTENT: &str = "x-vault-inconsistent";

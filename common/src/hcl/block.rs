@@ -83,9 +83,19 @@ impl<'d> Block<'d> {
 
     /// Each `key "label" {…}`, with its label.
     pub fn labelled(&self, key: &str) -> Result<Vec<(&'d str, Self)>, Error> {
-        let unlabelled = || format!("{key:?} needs a label, as in {key} \"name\" {{ … }}");
+        let example = format!("{key} \"name\" {{ … }}");
         let mut found = Vec::new();
-        for entry in self.blocks(key)?.into_iter().flat_map(|outer| outer.entries) {
+        for outer in self.blocks(key)? {
+            found.extend(outer.children(key, &example)?);
+        }
+        Ok(found)
+    }
+
+    /// The blocks under the next label, with those labels. `key` and `example` are for the error if it is missing.
+    pub fn children(&self, key: &str, example: &str) -> Result<Vec<(&'d str, Self)>, Error> {
+        let unlabelled = || format!("{key:?} needs a label, as in {example}");
+        let mut found = Vec::new();
+        for &entry in &self.entries {
             entry.usage.set(Usage::Opened);
             let blocks = self.open(entry).filter(|blocks| !blocks.is_empty());
             let blocks = blocks.ok_or_else(|| self.at(entry, unlabelled()))?;

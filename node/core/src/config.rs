@@ -1,10 +1,13 @@
 //! What a node is told at start. The server crate fills this in from the configuration files.
 
+use std::collections::BTreeMap;
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use strongroom_common::tls::ClientTls;
+
+pub use crate::audit::Device as AuditDevice;
 
 pub struct CoreConfig {
     pub storage: StorageConfig,
@@ -23,6 +26,11 @@ pub struct CoreConfig {
     /// How deeply a request's JSON may nest.
     pub max_json_depth: usize,
     pub consistency: ConsistencyConfig,
+    pub audit: AuditConfig,
+    pub lockout: LockoutConfig,
+    /// `sys/raw` is served outside recovery mode too.
+    pub raw_storage_endpoint: bool,
+    pub recovery_mode: bool,
 }
 
 pub enum StorageConfig {
@@ -59,6 +67,35 @@ pub struct ConsistencyConfig {
     pub allow_forwarding_via_header: bool,
     /// `allow_forwarding_via_token = "new_token"`.
     pub allow_forwarding_via_token: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct AuditConfig {
+    /// The `audit` stanzas.
+    pub devices: Vec<AuditDevice>,
+    /// If given, the only folders that devices may write in.
+    pub allowed_folders: Option<Vec<PathBuf>>,
+    /// The configuration's folders and the TLS files, which no device may write in or to.
+    pub protected: Vec<PathBuf>,
+    /// `unsafe_allow_api_audit_creation = false`.
+    pub refuses_api: bool,
+}
+
+/// The `user_lockout` stanzas.
+#[derive(Clone, Debug, Default)]
+pub struct LockoutConfig {
+    /// `VAULT_DISABLE_USER_LOCKOUT`, which overrides every other setting.
+    pub disabled: bool,
+    /// Under `all`, `userpass`, `approle` or `ldap`.
+    pub by_kind: BTreeMap<String, LockoutRule>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct LockoutRule {
+    pub threshold: Option<u64>,
+    pub duration: Option<Duration>,
+    pub counter_reset: Option<Duration>,
+    pub disable: Option<bool>,
 }
 
 pub const DEFAULT_SNAPSHOT_THRESHOLD: u64 = 8192;

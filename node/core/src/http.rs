@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use strongroom_common::headers::Unavailable;
+use strongroom_common::headers::{self, Unavailable};
 use tokio::sync::mpsc;
 use zeroize::Zeroizing;
 
@@ -24,6 +24,10 @@ pub struct Request {
     pub body: Bytes,
     /// After `x_forwarded_for_*` has been applied.
     pub client_addr: Option<IpAddr>,
+    /// Absent if a proxy gave the address without it.
+    pub client_port: Option<u16>,
+    /// The API address of the standby that passed it on. No client can set this.
+    pub forwarded_from: Option<String>,
     pub headers: Headers,
     /// In place of `body`, for a request that [`is_upload`].
     #[serde(skip)]
@@ -87,6 +91,7 @@ pub fn is_upload(method: Method, path: &str) -> bool {
 pub struct Headers {
     pub namespace: Option<String>,
     pub wrap_ttl: Option<String>,
+    pub wrap_format: Option<String>,
     /// Every `X-Vault-Index`.
     pub index: Vec<Bytes>,
     pub request_id: Option<Bytes>,
@@ -102,6 +107,34 @@ pub struct Headers {
     /// The listener lets `sys/metrics` be read without a token. No client can set this.
     #[serde(skip)]
     pub open_metrics: bool,
+    /// The listener lets a rekey be run without a token. No client can set this.
+    pub open_rekey: bool,
+    /// The same for making a root token.
+    pub open_generate_root: bool,
+    pub all: HeaderLines,
+}
+
+/// A request's headers in one buffer, for the audit log. It never holds a token.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct HeaderLines(Bytes);
+
+impl HeaderLines {
+    /// Names are in lower case. HTTP allows no colon in a name, and no line break in either part.
+    pub fn new<'h>(headers: impl Iterator<Item = (&'h str, &'h [u8])>) -> Self {
+        let mut lines = Vec::with_capacity(512);
+        for (name, value) in headers.filter(|(name, _)| !Self::is_credential(name)) {
+            [name.as_bytes(), b":", value, b"\n"].iter().for_each(|part| lines.extend_from_slice(part));
+        }
+        Self(lines.into())
+    }
+
+    pub(crate) fn is_credential(name: &str) -> bool {
+        matches!(name, headers::TOKEN | "authorization" | "x-vault-mfa")
+    }
+
+    pub(crate) fn values<'h>(&'h self, name: &'h str) -> impl Iterator<Item = &'h [u8]> {
+        self.0.split(|&byte| byte == b'\n').filter_map(|line| line.strip_prefix(name.as_bytes())?.strip_prefix(b":"))
+    }
 }
 
 impl Headers {
@@ -151,6 +184,8 @@ pub struct Response {
     pub location: Option<String>,
     /// For `X-Strongroom-Unavailable`, which goes with `Retry-After`.
     pub unavailable: Option<Unavailable>,
+    /// For `Retry-After`, in seconds.
+    pub retry_after: Option<u64>,
     /// In place of `body`, for a snapshot.
     #[serde(skip)]
     pub download: Stream,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use strongroom_common::logging::{self, Level};
+use strongroom_common::logging;
 use strongroom_core::Core;
 use strongroom_core::config::CoreConfig;
 use tokio::net::TcpListener;
@@ -23,13 +23,15 @@ pub struct Node {
 }
 
 impl Node {
-    /// Reads every certificate and key that the configuration names, and changes nothing.
+    /// Reads every certificate and key that the configuration names, checks where its audit devices would write, and
+    /// changes nothing.
     pub fn verify(config: &Config) -> Result<(), Error> {
         Self::prepare(config).map(drop)
     }
 
     fn prepare(config: &Config) -> Result<Vec<Listener>, Error> {
         config.storage.iter().try_for_each(Storage::check_tls)?;
+        config.check_audit_places()?;
         let allowance = process::connection_allowance() / config.listeners.len().max(1);
         let prepare = |settings| Listener::new(settings, config.max_request_duration(settings), allowance);
         config.listeners.iter().map(prepare).collect()
@@ -55,8 +57,12 @@ impl Node {
             cache_bytes: config.cache_bytes(),
             max_json_depth: config.max_json_depth(),
             consistency: config.consistency,
+            audit: config.audit.clone(),
+            lockout: config.lockout.clone(),
+            raw_storage_endpoint: config.raw_storage_endpoint,
+            recovery_mode: config.recovery_mode,
         };
-        let core = Core::open(core_config, strongroom_secrets::engines())?;
+        let core = Core::open(core_config, strongroom_secrets::engines(), strongroom_auth::methods())?;
         if let Some(Storage::Raft(raft)) = &mut config.storage {
             raft.node_id = Some(core.node_id().to_owned());
         }
@@ -75,18 +81,24 @@ impl Node {
         self.core.handle(request).await
     }
 
-    /// Serves until SIGTERM or SIGINT. On SIGHUP, `log_level` is asked for the level that is configured by then.
-    pub async fn serve(self, log_level: impl Fn() -> Result<Level, Error>) {
+    /// Serves until SIGTERM or SIGINT. On SIGHUP, `reload` is asked for the configuration as it is by then.
+    pub async fn serve(self, reload: impl Fn() -> Result<Config, Error>) {
         let Self { config, core, listeners, mut signals, _pid_file } = self;
         let lifecycle = Arc::new(Lifecycle::default());
         let start = |(listener, socket): (Listener, _)| listener.start(socket, core.clone(), lifecycle.clone());
         let listeners: Vec<_> = listeners.into_iter().map(start).collect();
 
         while signals.next().await == Order::Reload {
-            match log_level() {
-                Ok(level) => logging::set_level(level),
-                Err(error) => tracing::error!(%error, "cannot reload the configuration; the log level is unchanged"),
+            match reload().and_then(|fresh| fresh.check_audit_places().map(|()| fresh)) {
+                Ok(fresh) => {
+                    logging::set_level(fresh.log_level);
+                    core.configure_audit(fresh.audit);
+                }
+                Err(error) => {
+                    tracing::error!(%error, "cannot reload the configuration; log level and audit devices are unchanged");
+                }
             }
+            core.reopen_audit_devices();
             listeners.iter().for_each(|listener| listener.reload());
         }
 
@@ -104,6 +116,7 @@ impl Node {
             () = drain => {}
             () = async { while signals.next().await != Order::Stop {} } => {}
         }
+        core.flush_audit_devices().await;
         core.shutdown().await;
         tracing::info!("stopped");
     }

@@ -29,6 +29,7 @@ pub(super) fn apply(config: &mut Config, variable: &dyn Fn(&str) -> Option<Strin
     set(&mut config.log_level, environment.get("VAULT_LOG_LEVEL", str::parse::<Level>)?);
     set(&mut config.log_format, environment.get("VAULT_LOG_FORMAT", str::parse::<Format>)?);
     set(&mut config.disable_mlock, environment.flag("VAULT_DISABLE_MLOCK")?);
+    set(&mut config.lockout.disabled, environment.flag("VAULT_DISABLE_USER_LOCKOUT")?);
     if let Some(Storage::Raft(raft)) = &mut config.storage {
         set(&mut raft.path, environment.get("VAULT_RAFT_PATH", |text| Ok(text.to_owned()))?);
         set(&mut raft.node_id, environment.get("VAULT_RAFT_NODE_ID", storage::node_id)?);

@@ -28,8 +28,16 @@ pub(crate) struct ListenerConfig {
     /// From the most general to the most specific, so that a later one replaces an earlier.
     pub response_headers: Vec<ResponseHeaders>,
     pub open_metrics: bool,
+    pub open_ceremonies: OpenCeremonies,
     pub(super) max_request_duration: Option<Duration>,
     pub(super) max_json_depth: Option<usize>,
+}
+
+/// Which ceremonies need no token. `None` says that nothing was set, and a token is then needed.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct OpenCeremonies {
+    pub rekey: Option<bool>,
+    pub generate_root: Option<bool>,
 }
 
 #[derive(Clone)]
@@ -95,6 +103,7 @@ impl ListenerConfig {
             limits: Limits::read(block)?,
             response_headers: ResponseHeaders::read(block)?,
             open_metrics,
+            open_ceremonies: OpenCeremonies::read(block)?,
             max_request_duration: positive(block, "max_request_duration")?,
             max_json_depth,
         })
@@ -102,6 +111,36 @@ impl ListenerConfig {
 
     pub(crate) fn url(&self) -> String {
         format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address.reachable())
+    }
+}
+
+impl OpenCeremonies {
+    /// OpenBao's form, for one listener.
+    fn read(listener: &Block) -> Result<Self, Error> {
+        let is_open = |key| listener.get(key).map(|disabled: Option<bool>| disabled.map(|disabled| !disabled));
+        Ok(Self {
+            rekey: is_open("disable_unauthed_rekey_endpoints")?,
+            generate_root: is_open("disable_unauthed_generate_root_endpoints")?,
+        })
+    }
+
+    /// Vault's form, for every listener that does not say otherwise.
+    pub(super) fn read_for_all(root: &Block, warnings: &mut Vec<String>) -> Result<Option<Self>, Error> {
+        const KEY: &str = "enable_unauthenticated_access";
+        let Some(listed) = root.get::<Vec<String>>(KEY)? else { return Ok(None) };
+        let mut open = Self::default();
+        for name in split_commas(&listed) {
+            match name {
+                "rekey" => open.rekey = Some(true),
+                "generate-root" => open.generate_root = Some(true),
+                _ => warnings.push(root.key_error(KEY, format!("has no effect for {name:?}")).to_string()),
+            }
+        }
+        Ok(Some(open))
+    }
+
+    pub(super) fn or(self, other: Self) -> Self {
+        Self { rekey: self.rekey.or(other.rekey), generate_root: self.generate_root.or(other.generate_root) }
     }
 }
 

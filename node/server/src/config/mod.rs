@@ -3,9 +3,11 @@
 //! Files apply in order: listeners add up, and any other setting replaces an earlier one. The environment comes last.
 
 mod address;
+mod audit;
 mod environment;
 mod files;
 mod listener;
+mod lockout;
 mod storage;
 mod summary;
 #[cfg(test)]
@@ -18,10 +20,11 @@ use std::time::Duration;
 
 pub use address::Address;
 pub(crate) use listener::{ForwardedFor, Limits, ListenerConfig, TlsConfig};
+use listener::OpenCeremonies;
 pub(crate) use storage::Storage;
 use strongroom_common::hcl::{self, Block, Document};
 use strongroom_common::logging::{Format, Level};
-use strongroom_core::config::{ConsistencyConfig, DEFAULT_CACHE_BYTES};
+use strongroom_core::config::{AuditConfig, ConsistencyConfig, DEFAULT_CACHE_BYTES, LockoutConfig};
 
 use crate::Error;
 
@@ -35,6 +38,8 @@ pub struct Config {
     pub log_level: Level,
     pub log_format: Format,
     pub disable_mlock: bool,
+    /// Only a flag sets it, so that no node stays in this mode by oversight.
+    pub recovery_mode: bool,
     /// What was read and has no effect, to be logged once logging has started.
     pub warnings: Vec<String>,
     pub(crate) storage: Option<Storage>,
@@ -44,6 +49,10 @@ pub struct Config {
     pub(crate) cluster_name: Option<String>,
     pub(crate) consistency: ConsistencyConfig,
     pub(crate) pid_file: Option<PathBuf>,
+    pub(crate) audit: AuditConfig,
+    pub(crate) lockout: LockoutConfig,
+    pub(crate) raw_storage_endpoint: bool,
+    open_ceremonies: OpenCeremonies,
     default_lease_ttl: Option<Duration>,
     max_lease_ttl: Option<Duration>,
     default_max_request_duration: Option<Duration>,
@@ -57,10 +66,13 @@ impl Config {
     /// Applies `preset`, which is configuration text, then each file or folder, then the process's environment.
     pub fn load(preset: &str, paths: &[PathBuf]) -> Result<Self, Error> {
         let mut documents = vec![hcl::parse(preset)?];
-        for file in files::expand(paths)? {
-            documents.push(hcl::read_file(&file)?);
+        let files = files::expand(paths)?;
+        for file in &files {
+            documents.push(hcl::read_file(file)?);
         }
-        Self::from_documents(&documents, &|name| std::env::var(name).ok())
+        let mut config = Self::from_documents(&documents, &|name| std::env::var(name).ok())?;
+        config.audit.protected = audit::protected(paths.iter().chain(&files), &config.listeners);
+        Ok(config)
     }
 
     fn from_documents(documents: &[Document], variable: &dyn Fn(&str) -> Option<String>) -> Result<Self, Error> {
@@ -68,6 +80,9 @@ impl Config {
         for document in documents {
             config.apply(&document.root())?;
             config.warnings.extend(document.unknown_keys().iter().map(ToString::to_string));
+        }
+        for listener in &mut config.listeners {
+            listener.open_ceremonies = listener.open_ceremonies.or(config.open_ceremonies);
         }
         environment::apply(&mut config, variable)?;
         config.check().map_err(|problem| Error::Config(problem.into()))?;
@@ -101,6 +116,10 @@ impl Config {
         set(&mut self.disable_cache, root.get::<bool>("disable_cache")?);
         set(&mut self.shutdown_delay, root.get::<Duration>("shutdown_delay")?);
         set(&mut self.shutdown_timeout, positive::<Duration>(root, "shutdown_timeout")?);
+        set(&mut self.raw_storage_endpoint, root.get::<bool>("raw_storage_endpoint")?);
+        set(&mut self.open_ceremonies, OpenCeremonies::read_for_all(root, &mut self.warnings)?);
+        audit::apply(&mut self.audit, root, &mut self.warnings)?;
+        lockout::apply(&mut self.lockout, root)?;
 
         if let Some(telemetry) = root.block("telemetry")? {
             unsupported::check_telemetry(&telemetry, &mut self.warnings)?;
@@ -151,6 +170,10 @@ impl Config {
             }
             _ => Ok(()),
         }
+    }
+
+    pub(crate) fn check_audit_places(&self) -> Result<(), Error> {
+        self.audit.check_places(self.data_folder()).map_err(Error::Config)
     }
 
     pub fn is_in_memory(&self) -> bool {

@@ -24,6 +24,12 @@ impl fmt::Display for Config {
         let (default, max) = (duration::format(self.default_lease_ttl()), duration::format(self.max_lease_ttl()));
         row("Lease TTL", format!("{default} by default, {max} at most"))?;
         row("Read Consistency", if self.consistency.eventual_reads { "eventual" } else { "strong" }.into())?;
+        for device in &self.audit.devices {
+            row("Audit Device", device.to_string())?;
+        }
+        if self.recovery_mode {
+            row("Recovery Mode", on_or_off(true).into())?;
+        }
         row("Log Level", format!("{:?}", self.log_level).to_lowercase())?;
         row("Mlock", on_or_off(!self.disable_mlock).into())
     }

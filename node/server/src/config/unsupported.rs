@@ -20,7 +20,7 @@ pub(super) const TOP_LEVEL: Table = Table {
     refused: &[
         (&["ha_storage", "ha_backend"], r#"storage "raft" elects the leader itself; remove this stanza"#),
         (&["disable_clustering"], "nodes need the cluster port to replicate"),
-        (&["hsm", "kms", "entropy", "audit", "user_lockout", "initialize", "cluster_cipher_suites"], LESS_SAFE),
+        (&["hsm", "kms", "entropy", "initialize", "cluster_cipher_suites"], LESS_SAFE),
     ],
     ignored: &[
         (&["ui"], "there is no web UI"),
@@ -33,11 +33,9 @@ pub(super) const TOP_LEVEL: Table = Table {
             &["service_registration", "sentinel", "reporting", "experiments", "administrative_namespace_path"],
             NOT_IMPLEMENTED,
         ),
-        (
-            &["raw_storage_endpoint", "introspection_endpoint", "log_requests_level", "detect_deadlocks"],
-            NOT_IMPLEMENTED,
-        ),
-        (&["enable_response_header_*", "enable_unauthenticated_access", "disable_sealwrap"], NOT_IMPLEMENTED),
+        (&["allow_audit_log_prefixing"], "only a device in the configuration may have a prefix"),
+        (&["introspection_endpoint", "log_requests_level", "detect_deadlocks"], NOT_IMPLEMENTED),
+        (&["enable_response_header_*", "disable_sealwrap"], NOT_IMPLEMENTED),
     ],
 };
 
@@ -55,7 +53,6 @@ pub(super) const LISTENER: Table = Table {
     ignored: &[
         (&["tls_prefer_server_cipher_suites"], "every supported suite is strong, so the client chooses"),
         (&["http_write_timeout"], "a client that does not take its reply is dropped after http_idle_timeout"),
-        (&["disable_unauthed_*"], "there are no such endpoints"),
         (&["x_forwarded_for_client_cert_*"], "there is no login by certificate"),
         (&["proxy_protocol_authorized_addrs", "profiling", "inflight_requests_logging", "cors_*"], NOT_IMPLEMENTED),
     ],

@@ -1,7 +1,7 @@
 //! One client's connection, from the handshake to its close.
 
 use std::convert::Infallible;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,13 +26,14 @@ pub(super) struct Client<H> {
     pub(super) listener: Arc<Listener>,
     pub(super) handler: H,
     pub(super) lifecycle: Arc<Lifecycle>,
-    pub(super) peer: IpAddr,
+    pub(super) peer: SocketAddr,
     pub(super) activity: Activity,
 }
 
 impl<H: Handler> Client<H> {
     pub(super) fn new(listener: Arc<Listener>, handler: H, lifecycle: Arc<Lifecycle>, peer: SocketAddr) -> Arc<Self> {
-        Arc::new(Self { listener, handler, lifecycle, peer: peer.ip().to_canonical(), activity: Activity::default() })
+        let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+        Arc::new(Self { listener, handler, lifecycle, peer, activity: Activity::default() })
     }
 
     pub(super) async fn serve(self: Arc<Self>, stream: TcpStream) {
@@ -46,7 +47,7 @@ impl<H: Handler> Client<H> {
             Ok(None) => {}
             Err(error) => {
                 metrics::HANDSHAKE_FAILURES.inc();
-                tracing::info!(client = %self.peer, %error, "a TLS handshake failed");
+                tracing::info!(client = %self.peer.ip(), %error, "a TLS handshake failed");
             }
         }
     }

@@ -10,7 +10,7 @@ use http::{StatusCode, Version};
 use http_body_util::{Either, Full};
 use hyper::body::{Body, Incoming};
 use strongroom_common::{duration, headers, token};
-use strongroom_core::http::{Headers, is_upload};
+use strongroom_core::http::{HeaderLines, Headers, is_upload};
 use tokio::time::timeout;
 
 use super::connection::Client;
@@ -107,7 +107,7 @@ impl<H: Handler> Client<H> {
 
     fn decode(&self, head: &Parts) -> Result<Request, Refusal> {
         let config = &self.listener.config;
-        let client_addr = match &config.forwarded_for {
+        let client = match &config.forwarded_for {
             Some(rules) => forwarded::client_address(rules, self.peer, &head.headers)?,
             None => self.peer,
         };
@@ -129,8 +129,16 @@ impl<H: Handler> Client<H> {
             token: token.map(|token| String::from_utf8_lossy(token).into_owned().into()),
             body: Bytes::new(),
             upload: Default::default(),
-            client_addr: Some(client_addr),
-            headers: Headers { open_metrics: config.open_metrics, ..meaningful(&head.headers) },
+            client_addr: Some(client.ip()),
+            client_port: Some(client.port()).filter(|port| *port != 0),
+            forwarded_from: None,
+            headers: Headers {
+                open_metrics: config.open_metrics,
+                open_rekey: config.open_ceremonies.rekey == Some(true),
+                open_generate_root: config.open_ceremonies.generate_root == Some(true),
+                all: HeaderLines::new(head.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()))),
+                ..meaningful(&head.headers)
+            },
         })
     }
 
@@ -160,8 +168,9 @@ impl<H: Handler> Client<H> {
         if let Some(reason) = response.unavailable {
             map.insert(headers::UNAVAILABLE, HeaderValue::from_static(reason.as_str()));
         }
-        if response.unavailable.is_some() || status == StatusCode::SERVICE_UNAVAILABLE {
-            map.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        let is_unavailable = response.unavailable.is_some() || status == StatusCode::SERVICE_UNAVAILABLE;
+        if let Some(seconds) = response.retry_after.or(is_unavailable.then_some(1)) {
+            map.insert(header::RETRY_AFTER, seconds.into());
         }
         for custom in self.listener.config.response_headers.iter().filter(|set| set.statuses.contains(&status.as_u16()))
         {
@@ -184,6 +193,7 @@ fn meaningful(all: &HeaderMap) -> Headers {
             headers::REQUEST_ID => _ = found.request_id.get_or_insert_with(|| Bytes::copy_from_slice(bytes)),
             headers::NAMESPACE => _ = found.namespace.get_or_insert_with(text),
             headers::WRAP_TTL => _ = found.wrap_ttl.get_or_insert_with(text),
+            headers::WRAP_FORMAT => _ = found.wrap_format.get_or_insert_with(text),
             headers::FORWARD => _ = found.forward.get_or_insert_with(text),
             headers::INCONSISTENT => found.inconsistent.push(text()),
             headers::NO_FORWARDING => found.no_forwarding |= !bytes.is_empty(),
