@@ -1,7 +1,5 @@
 //! The login. With unlimited uses and batch tokens it only reads: the count of failures, the role and the secret ID.
 
-use std::collections::BTreeMap;
-
 use serde::Deserialize;
 use strongroom_core::backend::Operation::Write;
 use strongroom_core::backend::{Alias, Call, Cidr, Error, Login, Reply, Result, Route};
@@ -59,12 +57,6 @@ fn admit(call: &mut Call<'_, '_>, role: &Role, secret: &SecretId) -> Result<Repl
     }
     let mut metadata = secret.metadata.clone();
     metadata.insert(ROLE_NAME.into(), role.name.clone());
-    call.log_in(Login {
-        alias: Alias { name: role.role_id.to_string(), metadata: metadata.clone() },
-        groups: None,
-        display_name: String::new(),
-        metadata,
-        remembered: BTreeMap::new(),
-        settings,
-    })
+    let alias = Alias { name: role.role_id.to_string(), metadata: metadata.clone() };
+    call.log_in(Login { alias, metadata, settings, ..Login::default() })
 }

@@ -15,11 +15,9 @@ mod role_routes;
 mod secret_id;
 mod secret_id_routes;
 
-use std::time::Duration;
-
 use role::Role;
 use serde::{Deserialize, Deserializer};
-use strongroom_core::backend::{AuthMethod, Call, Error, Renewal, Result, Route, Routes, Session, Span};
+use strongroom_core::backend::{AuthMethod, Call, Error, Renewal, Result, Route, Routes, Session};
 use zeroize::Zeroizing;
 
 /// The parameter of the routes, and the key in a token's metadata.
@@ -82,9 +80,4 @@ impl GivenId {
 /// A route with a role's name in its path.
 fn role_route(pattern: &'static str, summary: &'static str) -> Route {
     Route::new(pattern, summary).ignoring_case()
-}
-
-/// Rounds up, since zero means no limit.
-fn seconds(Span(span): Span) -> u64 {
-    span.saturating_add(Duration::from_nanos(999_999_999)).as_secs()
 }

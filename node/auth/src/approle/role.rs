@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use strongroom_core::backend::{Call, Cidr, Error, Result, Span, Storage, TokenChange, TokenSettings, random};
 use zeroize::Zeroizing;
 
-use super::{GivenId, ROLE_NAME, seconds, secret_id};
+use super::{GivenId, ROLE_NAME, secret_id};
 use crate::names;
 use crate::old_fields::{OldFields, ShownSettings, merge};
 
@@ -89,7 +89,7 @@ impl Role {
         }
         self.bind_secret_id = change.bind_secret_id.unwrap_or(self.bind_secret_id);
         self.secret_id_num_uses = change.secret_id_num_uses.unwrap_or(self.secret_id_num_uses);
-        self.secret_id_ttl = change.secret_id_ttl.map_or(self.secret_id_ttl, seconds);
+        self.secret_id_ttl = change.secret_id_ttl.map_or(self.secret_id_ttl, Span::whole_seconds);
         merge(&mut token.token_policies, change.policies, &mut self.old_fields.policies);
         merge(&mut token.token_period, change.period, &mut self.old_fields.period);
         self.token.apply(token)?;

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::role::{Role, with_lengths};
 use super::secret_id::{self, SecretId, Slot};
-use super::{GivenId, metadata, role_route, seconds};
+use super::{GivenId, metadata, role_route};
 
 /// Go's zero time, which Vault shows for a secret ID that does not expire.
 const NEVER: &str = "0001-01-01T00:00:00Z";
@@ -109,7 +109,7 @@ fn issue(call: &mut Call<'_, '_>, secret_id: &str, is_custom: bool, terms: Terms
     }
     let uses_left = narrowed(role.secret_id_num_uses, terms.num_uses)
         .ok_or_else(|| Error::invalid("num_uses cannot be higher than the role's secret_id_num_uses"))?;
-    let ttl = narrowed(role.secret_id_ttl, terms.ttl.map(seconds))
+    let ttl = narrowed(role.secret_id_ttl, terms.ttl.map(Span::whole_seconds))
         .ok_or_else(|| Error::invalid("ttl cannot be longer than the role's secret_id_ttl"))?;
     let secret = SecretId {
         accessor: random::uuid().to_string(),
@@ -117,7 +117,7 @@ fn issue(call: &mut Call<'_, '_>, secret_id: &str, is_custom: bool, terms: Terms
         cidr_list: terms.cidr_list,
         token_bound_cidrs: terms.token_bound_cidrs,
         uses_left,
-        ttl: ttl.min(seconds(Span(call.max_lease_ttl()))),
+        ttl: ttl.min(Span(call.max_lease_ttl()).whole_seconds()),
         created: call.now(),
         updated: call.now(),
         is_custom,

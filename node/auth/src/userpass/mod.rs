@@ -3,8 +3,6 @@
 mod password;
 mod users;
 
-use std::collections::BTreeMap;
-
 use serde::Deserialize;
 use strongroom_core::backend::Operation::{Delete, List, Read, Write};
 use strongroom_core::backend::{Alias, AuthMethod, Call, Error, Login, Renewal, Reply, Result, Route, Routes, Session};
@@ -79,11 +77,10 @@ fn log_in(call: &mut Call<'_, '_>, Credentials { password }: Credentials) -> Res
     };
     call.pass_attempt(attempt)?;
     call.log_in(Login {
-        alias: Alias { name: name.clone(), metadata: BTreeMap::new() },
-        groups: None,
+        alias: Alias { name: name.clone(), ..Alias::default() },
         metadata: [(USERNAME.into(), name.clone())].into(),
         display_name: name,
-        remembered: BTreeMap::new(),
         settings: user.token.clone(),
+        ..Login::default()
     })
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::backend::Span;
 use crate::config::{LockoutConfig, LockoutRule};
 use crate::error::{Error, Result};
 use crate::mount::Mount;
@@ -102,9 +103,9 @@ impl Retuning {
             return Err(Error::Invalid(format!("user_lockout_config applies only to these auth methods: {kinds}")));
         }
         let count = |text: &str| text.parse().map_err(|_| "expected a whole number that is not negative".to_owned());
-        let seconds = |text: &str| match strongroom_common::duration::parse(text) {
-            Ok(span) => Ok(span.as_secs() + u64::from(span.subsec_nanos() > 0)),
-            Err(cause) => Err(cause.to_string()),
+        let seconds = |text: &str| {
+            let span = strongroom_common::duration::parse(text);
+            span.map(|span| Span(span).whole_seconds()).map_err(|cause| cause.to_string())
         };
         set(&mut tuning.threshold, "lockout_threshold", &self.lockout_threshold, count)?;
         set(&mut tuning.duration, "lockout_duration", &self.lockout_duration, seconds)?;
