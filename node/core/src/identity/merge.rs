@@ -57,7 +57,7 @@ pub(super) fn merge(call: &mut Call<'_, '_>, input: Merge) -> Result<Reply> {
         for alias in stored.aliases.iter().filter(|alias| losers.contains(&alias.id)) {
             EntityDetails::release(&mut directory, &mut source, alias)?;
         }
-        directory.parents(&source)?.iter().for_each(|group| _ = heir.join(group));
+        directory.parents(&source)?.iter().for_each(|group| heir.join(group));
         for mut alias in source.aliases {
             alias.merged_from.push(source.id.clone());
             heir.aliases.push(Alias { updated: now, ..alias });

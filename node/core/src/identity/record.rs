@@ -133,9 +133,8 @@ impl<K: Kind> Principal<K> {
         }
     }
 
-    /// Returns whether it was not a member yet.
-    pub fn join(&mut self, group: &Group) -> bool {
-        self.memberships.insert(group.id.clone(), group.details.generation) != Some(group.details.generation)
+    pub fn join(&mut self, group: &Group) {
+        self.memberships.insert(group.id.clone(), group.details.generation);
     }
 }
 
