@@ -1,22 +1,56 @@
 //! What a set of policies allows.
-//!
-//! Of all the patterns that match a path, only the one of highest priority counts. The rules that have this pattern
-//! add up, and a `deny` among them overrides the rest.
 
 use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
 
 use super::capability::{Action, Capabilities};
-use super::document::{Entry, Rule};
-use super::pattern::Pattern;
+use super::document::{Document, Rule};
+use super::governing::{Governing, Place};
+use super::parameters::{self, Violation};
 use super::store::{self, Policy};
-use super::{ROOT, canonical_path, parameters};
+use super::template::Values;
+use super::{RESPONSE_WRAPPING, ROOT};
 use crate::backend::{Input, Page, Result};
-use crate::pipeline::ignores_final_slash;
+use crate::identity::Identity;
 use crate::storage::Transaction;
 
+#[derive(Clone)]
 pub(crate) struct Acl {
     is_root: bool,
-    policies: Vec<Arc<Policy>>,
+    pub(super) held: Vec<Held>,
+    /// What the policies' templates ask for, as far as the token's identity has it.
+    pub(super) values: Values,
+}
+
+/// A policy that a token has.
+#[derive(Clone)]
+pub(super) struct Held {
+    pub name: String,
+    pub source: Source,
+    /// `None` if there is none of that name.
+    pub policy: Option<Arc<Policy>>,
+}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Source {
+    Token,
+    Identity,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Question<'q> {
+    /// The request's namespace below the token's own: `""` or `"a/b/"`.
+    pub below: &'q str,
+    /// Within that namespace. That of a listing ends in a slash.
+    pub path: &'q str,
+    /// On a route that ignores the case of names, an offset into the first segment of `path` that is such a name.
+    pub caseless_from: Option<usize>,
+    pub action: Action,
+    pub input: &'q Input<'q>,
+    pub wrap_ttl: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,142 +59,155 @@ pub(crate) struct Decision {
     pub sudo: bool,
 }
 
-/// The rules that govern one path.
-struct Governing<'a> {
-    pattern: &'a Pattern,
-    rules: Vec<&'a Rule>,
+/// A decision with its grounds. Requests and explanations both come from it.
+pub(super) enum Verdict<'a> {
+    Root,
+    /// It may have denied what the others allow.
+    Unreadable(&'a Held),
+    NoRule,
+    Ruled(Governing<'a>, Ruling),
+}
+
+/// Each names a rule by its place among those that govern.
+pub(super) enum Ruling {
+    Granted(usize),
+    Denied(usize),
+    NotGranted,
+    Violated(Violation),
 }
 
 impl Acl {
-    /// `names` are canonical. One that no policy has grants nothing.
-    pub fn load(txn: &Transaction<'_>, namespace: &str, names: &[String]) -> Result<Self> {
+    /// `names` are the token's policies, and canonical. One that no policy has grants nothing.
+    pub fn load(txn: &Transaction<'_>, namespace: &str, names: &[String], identity: Option<&Identity>) -> Result<Self> {
         if names.iter().any(|name| name == ROOT) {
-            return Ok(Self { is_root: true, policies: Vec::new() });
+            return Ok(Self { is_root: true, held: Vec::new(), values: Values::new() });
         }
-        let policies = names.iter().filter_map(|name| store::get(txn, namespace, name).transpose());
-        Ok(Self::of(policies.collect::<Result<_>>()?))
+        let inherited = identity.map_or(&[][..], Identity::policies).iter();
+        let inherited = inherited.filter(|name| !names.contains(name) && *name != RESPONSE_WRAPPING);
+        let all = names.iter().map(|name| (name, Source::Token)).chain(inherited.map(|name| (name, Source::Identity)));
+        let hold = |(name, source): (&String, _)| {
+            Ok(Held { name: name.clone(), source, policy: store::get(txn, namespace, name)? })
+        };
+        Ok(Self::of(all.map(hold).collect::<Result<_>>()?, |parameter| identity?.text(parameter)))
     }
 
-    fn of(mut policies: Vec<Arc<Policy>>) -> Self {
-        // The unreadable one may have denied what the others allow.
-        if policies.iter().any(|policy| policy.document().is_none()) {
-            policies.clear();
-        }
-        Self { is_root: false, policies }
+    pub(super) fn of(held: Vec<Held>, value_of: impl Fn(&str) -> Option<String>) -> Self {
+        let asked = held.iter().filter_map(Held::document).flat_map(|document| &document.parameters);
+        let values = asked.filter_map(|name| value_of(name).map(|value| (name.clone(), value))).collect();
+        Self { is_root: false, held, values }
     }
 
     pub fn is_root(&self) -> bool {
         self.is_root
     }
 
-    /// The path of a listing ends in a slash.
-    pub fn decide(&self, path: &str, action: Action, input: &Input<'_>) -> Decision {
-        if self.is_root {
-            return Decision { allowed: true, sudo: true };
-        }
-        let Some(governing) = self.governing(path, action.is_listing()) else {
-            return Decision { allowed: false, sudo: false };
-        };
-        let granted = governing.granted();
-        Decision {
-            allowed: granted.contains(action.needs()) && governing.permits(action, input),
-            sudo: granted.contains(Capabilities::SUDO),
-        }
+    pub fn decide(&self, question: &Question<'_>) -> Decision {
+        self.judge(question).decision()
     }
 
-    /// `prefix` ends in a slash.
-    pub fn allows_anything_under(&self, prefix: &str) -> bool {
-        let entries = self.policies.iter().filter_map(|policy| policy.document()).flat_map(|rules| rules.entries());
-        let mut examples = entries.filter_map(|entry| entry.pattern.example_under(prefix));
-        let grants = |path: &str| self.granted(path) != Capabilities::NONE;
-        self.is_root || grants(prefix) || examples.any(|path| grants(&path))
+    /// `prefix` ends in a slash, and lies within the namespace at `below`.
+    pub fn allows_anything_under(&self, below: &str, prefix: &str) -> bool {
+        let folder = [below, prefix].concat();
+        let mut examples = self.patterns().filter_map(|(pattern, _)| pattern.example_under(&folder));
+        let grants = |path: &str| self.granted(&Place::new("", path, None, true)) != Capabilities::NONE;
+        self.is_root || grants(&folder) || examples.any(|path| grants(&path))
     }
 
     /// As `sys/capabilities` reports them.
-    pub(super) fn capability_names(&self, path: &str) -> Vec<&'static str> {
-        match self.granted(path) {
-            _ if self.is_root => vec![ROOT],
-            Capabilities::NONE => Capabilities::DENY.names().collect(),
-            granted => granted.names().collect(),
+    pub(super) fn capability_names(&self, place: &Place<'_>) -> Vec<&'static str> {
+        if self.is_root { vec![ROOT] } else { self.granted(place).shown() }
+    }
+
+    pub(super) fn judge(&self, question: &Question<'_>) -> Verdict<'_> {
+        if self.is_root {
+            return Verdict::Root;
         }
-    }
-
-    fn granted(&self, path: &str) -> Capabilities {
-        self.governing(path, true).map_or(Capabilities::NONE, |governing| governing.granted())
-    }
-
-    fn governing(&self, path: &str, listing: bool) -> Option<Governing<'_>> {
-        // Every spelling of a policy's name reaches the same policy, so it must meet the same rules.
-        let canonical = canonical_path(path);
-        let spellings = [Some(path), canonical.as_deref()].into_iter().flatten();
-        let matches =
-            spellings.filter_map(|path| if listing { self.folder_match(path) } else { self.leaf_match(path) });
-        matches.max_by_key(|governing| governing.pattern)
-    }
-
-    fn folder_match(&self, path: &str) -> Option<Governing<'_>> {
-        // A rule may name a folder without its slash. If it has wildcards it is a last resort, unless it denies.
-        match (self.best_match(path), path.strip_suffix('/').and_then(|bare| self.best_match(bare))) {
-            (Some(with_slash), Some(without)) => {
-                let competes = without.pattern.literal().is_some() || without.denies();
-                Some(if competes && without.pattern > with_slash.pattern { without } else { with_slash })
-            }
-            (with_slash, without) => with_slash.or(without),
+        if let Some(unreadable) = self.unreadable() {
+            return Verdict::Unreadable(unreadable);
         }
+        self.governing(&question.place()).map_or(Verdict::NoRule, |governing| {
+            let ruling = rule_on(&governing, question);
+            Verdict::Ruled(governing, ruling)
+        })
     }
 
-    /// Requests lose the final slash of a built-in path, so a rule that spells one out must still be met.
-    fn leaf_match(&self, path: &str) -> Option<Governing<'_>> {
-        let spelt_out = ignores_final_slash(path).then(|| self.best_match(&format!("{path}/"))).flatten();
-        match spelt_out.filter(|governing| governing.pattern.literal().is_some()) {
-            Some(denial) if denial.denies() => Some(denial),
-            spelt_out => self.best_match(path).or(spelt_out),
-        }
+    /// None at all if one cannot be read.
+    pub(super) fn documents(&self) -> impl Iterator<Item = (&Held, &Document)> {
+        let usable = if self.unreadable().is_some() { &[] } else { self.held.as_slice() };
+        usable.iter().filter_map(|held| Some((held, held.document()?)))
     }
 
-    fn best_match(&self, path: &str) -> Option<Governing<'_>> {
-        let mut best: Option<Governing<'_>> = None;
-        for Entry { pattern, rules } in self.policies.iter().filter_map(|policy| policy.document()?.best_match(path)) {
-            match &mut best {
-                Some(best) if best.pattern > pattern => {}
-                Some(best) if best.pattern == pattern => best.rules.extend(rules),
-                _ => best = Some(Governing { pattern, rules: rules.iter().collect() }),
-            }
-        }
-        best
+    fn unreadable(&self) -> Option<&Held> {
+        self.held.iter().find(|held| held.policy.is_some() && held.document().is_none())
+    }
+
+    fn granted(&self, place: &Place<'_>) -> Capabilities {
+        self.governing(place).map_or(Capabilities::NONE, |governing| governing.granted())
     }
 }
 
-impl Governing<'_> {
-    fn denies(&self) -> bool {
-        self.rules.iter().any(|rule| rule.capabilities.contains(Capabilities::DENY))
+impl Held {
+    fn document(&self) -> Option<&Document> {
+        self.policy.as_ref()?.document()
     }
+}
 
-    fn granted(&self) -> Capabilities {
-        if self.denies() {
-            return Capabilities::NONE;
-        }
-        self.rules.iter().fold(Capabilities::NONE, |granted, rule| granted | rule.capabilities)
+impl Question<'_> {
+    pub(super) fn place(&self) -> Place<'_> {
+        Place::new(self.below, self.path, self.caseless_from, self.action.operation().is_listing())
     }
+}
 
-    fn permits(&self, action: Action, input: &Input<'_>) -> bool {
-        // No reply can be wrapped, so no request meets a wrapping TTL.
-        if self.rules.iter().any(|rule| rule.needs_wrapping) {
-            return false;
-        }
-        match action {
-            Action::Delete => true,
-            Action::List | Action::Scan => {
-                let cap = self.rules.iter().filter_map(|rule| rule.pagination_limit).min();
-                cap.is_none_or(|cap| input.parse::<Page>().is_ok_and(|(page, _)| page.limit() <= cap))
-            }
-            Action::Create | Action::Read | Action::Update | Action::Patch => {
-                parameters::permit(self.rules.iter().map(|rule| &rule.parameters), input)
-            }
+impl Verdict<'_> {
+    pub fn decision(&self) -> Decision {
+        match self {
+            Self::Root => Decision { allowed: true, sudo: true },
+            Self::Unreadable(_) | Self::NoRule => Decision { allowed: false, sudo: false },
+            Self::Ruled(governing, ruling) => Decision {
+                allowed: matches!(ruling, Ruling::Granted(_)),
+                sudo: governing.granted().contains(Capabilities::SUDO),
+            },
         }
     }
 }
 
-#[cfg(test)]
-#[path = "acl_tests.rs"]
-mod tests;
+fn rule_on(governing: &Governing<'_>, question: &Question<'_>) -> Ruling {
+    if let Some(denial) = governing.rules().position(Rule::denies) {
+        return Ruling::Denied(denial);
+    }
+    match governing.rules().position(|rule| rule.capabilities.contains(question.action.needs())) {
+        Some(grant) => {
+            check_constraints(governing, question).map_or_else(Ruling::Violated, |()| Ruling::Granted(grant))
+        }
+        None => Ruling::NotGranted,
+    }
+}
+
+fn check_constraints(governing: &Governing<'_>, question: &Question<'_>) -> Result<(), Violation> {
+    let (ttl, input) = (question.wrap_ttl, question.input);
+    check_lowest(governing, "min_wrapping_ttl", |rule| rule.min_wrapping_ttl, |min| ttl.is_some_and(|ttl| ttl >= min))?;
+    check_lowest(governing, "max_wrapping_ttl", |rule| rule.max_wrapping_ttl, |max| ttl.is_some_and(|ttl| ttl <= max))?;
+    match question.action {
+        Action::Delete => Ok(()),
+        Action::List | Action::Scan => {
+            let is_within = |cap| input.parse::<Page>().is_ok_and(|(page, _)| page.limit() <= cap);
+            check_lowest(governing, "pagination_limit", |rule| rule.pagination_limit, is_within)
+        }
+        Action::Create | Action::Read | Action::Update | Action::Patch => {
+            parameters::check(governing.rules().map(|rule| &rule.parameters), input)
+        }
+    }
+}
+
+/// Where several rules set a bound, the lowest counts, as in Vault.
+fn check_lowest<T: Ord + Copy>(
+    governing: &Governing<'_>,
+    constraint: &'static str,
+    bound_of: fn(&Rule) -> Option<T>,
+    is_met: impl FnOnce(T) -> bool,
+) -> Result<(), Violation> {
+    match governing.rules().enumerate().filter_map(|(place, rule)| Some((bound_of(rule)?, place))).min() {
+        Some((bound, rule)) if !is_met(bound) => Err(Violation { constraint, parameter: None, rule }),
+        _ => Ok(()),
+    }
+}

@@ -2,7 +2,12 @@
 
 use std::ops::BitOr;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+use serde::{Deserialize, Serialize};
+
+use crate::backend::Operation;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Action {
     Create,
     Read,
@@ -17,8 +22,15 @@ pub(crate) enum Action {
 pub(super) struct Capabilities(u16);
 
 impl Action {
-    pub(super) fn is_listing(self) -> bool {
-        matches!(self, Self::List | Self::Scan)
+    pub(super) fn operation(self) -> Operation {
+        match self {
+            Self::Create | Self::Update => Operation::Write,
+            Self::Read => Operation::Read,
+            Self::Patch => Operation::Patch,
+            Self::Delete => Operation::Delete,
+            Self::List => Operation::List,
+            Self::Scan => Operation::Scan,
+        }
     }
 
     pub(super) fn needs(self) -> Capabilities {
@@ -76,6 +88,17 @@ impl Capabilities {
             "sudo" => Some(write | Self::SUDO),
             _ => None,
         }
+    }
+
+    /// What rules with one pattern grant together.
+    pub fn granted_by(rules: impl IntoIterator<Item = Self>) -> Self {
+        let all = rules.into_iter().fold(Self::NONE, Self::bitor);
+        if all.contains(Self::DENY) { Self::NONE } else { all }
+    }
+
+    /// As replies show what is granted.
+    pub fn shown(self) -> Vec<&'static str> {
+        if self == Self::NONE { Self::DENY } else { self }.names().collect()
     }
 
     pub fn contains(self, other: Self) -> bool {

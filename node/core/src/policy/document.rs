@@ -1,31 +1,29 @@
 //! A policy's text, compiled. Whatever is not understood is refused, since it may have been meant to restrict.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use strongroom_common::hcl::{self, Block, Value};
 
-use super::canonical_path;
 use super::capability::Capabilities;
 use super::parameters::{Constraints, Expected, ValuesByName};
 use super::pattern::Pattern;
+use super::template::{self, Template};
 
 /// Keys of Vault's and OpenBao's rules that restrict access in ways that cannot be enforced here.
 const UNSUPPORTED: [&str; 4] = ["control_group", "expiration", "list_scan_response_keys_filter_path", "mfa_methods"];
 
 /// A rule with such text would never match what its author meant, which for a denial would open access.
-const GARBLED: &str = "has characters that were lost on the way; save the policy as UTF-8";
-
-const NO_IDENTITY: &str = "the rule grants nothing, because tokens have no identity to fill its template with";
+pub(crate) const GARBLED: &str = "has characters that were lost on the way; save the policy as UTF-8";
 
 #[derive(Default)]
 pub(super) struct Document {
     literal: HashMap<String, Entry>,
-    /// Highest priority first.
     wildcard: Vec<Entry>,
-    /// For whoever writes the policy.
-    pub warnings: Vec<String>,
+    pub templated: Vec<(Template, Rule)>,
+    /// What its templates ask of an identity.
+    pub parameters: BTreeSet<String>,
 }
 
 /// A pattern and every rule that has it.
@@ -35,9 +33,13 @@ pub(super) struct Entry {
 }
 
 pub(super) struct Rule {
+    /// As written, without a first slash.
+    pub path: String,
+    pub line: u32,
     pub capabilities: Capabilities,
     pub parameters: Constraints,
-    pub needs_wrapping: bool,
+    pub min_wrapping_ttl: Option<Duration>,
+    pub max_wrapping_ttl: Option<Duration>,
     pub pagination_limit: Option<usize>,
 }
 
@@ -50,19 +52,21 @@ impl Document {
         let mut document = Self::default();
         let mut by_pattern = BTreeMap::<Pattern, Vec<Rule>>::new();
         for (path, block) in root.labelled("path")? {
-            let rule = Rule::read(&block)?;
-            let pattern = read_pattern(path, &rule).map_err(|why| block.error(format_args!("path {path:?}: {why}")))?;
-            let warning = if pattern.is_some() { rule.warning() } else { Some(NO_IDENTITY) };
-            document.warnings.extend(warning.map(|warning| format!("path {path:?}: {warning}")));
-            if let Some(pattern) = pattern {
-                by_pattern.entry(pattern).or_default().push(rule);
+            let refuse = |why: &str| block.error(format_args!("path {path:?}: {why}"));
+            if is_garbled(path) {
+                return Err(refuse(GARBLED));
+            }
+            let rule = Rule::read(path, &block)?;
+            if template::appears_in(path) {
+                let template = Template::parse(&rule.path).map_err(|why| refuse(&why))?;
+                document.parameters.extend(template.parameters().map(String::from));
+                document.templated.push((template, rule));
+            } else {
+                by_pattern.entry(Pattern::parse(&rule.path).map_err(refuse)?).or_default().push(rule);
             }
         }
-        if let Some(unknown) = source.unknown_keys().first() {
-            let message = format!("invalid key {:?}", unknown.key);
-            return Err(hcl::Error { file: None, position: Some(unknown.position), message });
-        }
-        for (pattern, rules) in by_pattern.into_iter().rev() {
+        refuse_unknown_keys(&source)?;
+        for (pattern, rules) in by_pattern {
             match pattern.literal().map(String::from) {
                 Some(path) => drop(document.literal.insert(path, Entry { pattern, rules })),
                 None => document.wildcard.push(Entry { pattern, rules }),
@@ -71,35 +75,30 @@ impl Document {
         Ok(document)
     }
 
-    pub fn best_match(&self, path: &str) -> Option<&Entry> {
-        self.literal.get(path).or_else(|| self.wildcard.iter().find(|entry| entry.pattern.matches(path)))
+    /// Those without a template that match the path as it is spelt.
+    pub fn matching(&self, path: &str) -> impl Iterator<Item = &Entry> {
+        self.literal.get(path).into_iter().chain(self.wildcard.iter().filter(|entry| entry.pattern.matches(path)))
     }
 
+    /// All those without a template.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.literal.values().chain(&self.wildcard)
     }
+
+    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
+        self.entries().flat_map(|entry| &entry.rules).chain(self.templated.iter().map(|(_, rule)| rule))
+    }
 }
 
-/// `None` for a template, which in Vault too applies to no token that lacks an identity.
-fn read_pattern(path: &str, rule: &Rule) -> Result<Option<Pattern>, &'static str> {
-    let path = path.strip_prefix('/').unwrap_or(path);
-    if is_garbled(path) {
-        return Err(GARBLED);
-    }
-    if !path.contains("{{") {
-        return Pattern::parse(canonical_path(path).as_deref().unwrap_or(path)).map(Some);
-    }
-    if path.matches("{{").count() != path.matches("}}").count() {
-        return Err("unbalanced templating characters");
-    }
-    if rule.capabilities.contains(Capabilities::DENY) {
-        return Err("identity templates are not supported, so this rule would deny nothing");
-    }
-    Ok(None)
+pub(crate) fn refuse_unknown_keys(source: &hcl::Document) -> Result<(), hcl::Error> {
+    source.unknown_keys().first().map_or(Ok(()), |unknown| {
+        let message = format!("invalid key {:?}", unknown.key);
+        Err(hcl::Error { file: None, position: Some(unknown.position), message })
+    })
 }
 
 impl Rule {
-    fn read(block: &Block<'_>) -> Result<Self, hcl::Error> {
+    fn read(path: &str, block: &Block<'_>) -> Result<Self, hcl::Error> {
         if let Some(key) = UNSUPPORTED.into_iter().find(|key| block.accept(key)) {
             return Err(block.key_error(key, "is not supported, and to ignore it would grant more than was meant"));
         }
@@ -116,27 +115,35 @@ impl Rule {
             })
         })?;
 
-        let least: Duration = block.get("min_wrapping_ttl")?.unwrap_or_default();
-        let most: Duration = block.get("max_wrapping_ttl")?.unwrap_or_default();
-        if !most.is_zero() && most < least {
+        let ttl = |key| Ok::<_, hcl::Error>(block.get::<Duration>(key)?.filter(|ttl| !ttl.is_zero()));
+        let (min_wrapping_ttl, max_wrapping_ttl) = (ttl("min_wrapping_ttl")?, ttl("max_wrapping_ttl")?);
+        if max_wrapping_ttl.is_some() && max_wrapping_ttl < min_wrapping_ttl {
             return Err(block.key_error("max_wrapping_ttl", "cannot be less than min_wrapping_ttl"));
         }
 
         let required: Vec<String> = block.get("required_parameters")?.unwrap_or_default();
         Ok(Self {
+            path: path.strip_prefix('/').unwrap_or(path).into(),
+            line: block.error("").position.map_or(0, |position| position.line),
             capabilities: level.unwrap_or_default() | listed.unwrap_or_default(),
             parameters: Constraints {
                 required: required.iter().map(|name| name.to_lowercase()).collect(),
                 allowed: read_values(block, "allowed_parameters")?,
                 denied: read_values(block, "denied_parameters")?,
             },
-            needs_wrapping: !least.is_zero() || !most.is_zero(),
+            min_wrapping_ttl,
+            max_wrapping_ttl,
             pagination_limit: block.get("pagination_limit")?.filter(|limit| *limit > 0),
         })
     }
 
-    fn warning(&self) -> Option<&'static str> {
-        self.needs_wrapping.then_some("requests are denied, because a wrapping TTL is set and no reply can be wrapped")
+    pub fn denies(&self) -> bool {
+        self.capabilities.contains(Capabilities::DENY)
+    }
+
+    /// A rule without capabilities closes its path as well, by hiding wider rules.
+    pub fn only_restricts(&self) -> bool {
+        self.denies() || self.capabilities == Capabilities::NONE
     }
 }
 
@@ -172,6 +179,6 @@ fn read_expected(value: &Value) -> Result<Expected, &'static str> {
     })
 }
 
-fn is_garbled(text: &str) -> bool {
+pub(crate) fn is_garbled(text: &str) -> bool {
     text.contains(char::REPLACEMENT_CHARACTER)
 }

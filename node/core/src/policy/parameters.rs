@@ -28,24 +28,45 @@ pub(super) enum Expected {
     Map(BTreeMap<String, Expected>),
 }
 
+/// A constraint that a request does not meet.
+pub(super) struct Violation {
+    /// Its key in the rule.
+    pub constraint: &'static str,
+    pub parameter: Option<String>,
+    /// The rule that has it, by its place among those that were checked.
+    pub rule: usize,
+}
+
 /// Judges by the union of the constraints that several rules put on one path.
-pub(super) fn permit<'c>(all: impl Iterator<Item = &'c Constraints> + Clone, input: &Input<'_>) -> bool {
+pub(super) fn check<'c>(
+    all: impl Iterator<Item = &'c Constraints> + Clone,
+    input: &Input<'_>,
+) -> Result<(), Violation> {
+    let violated = |constraint, name: &str, rule| Err(Violation { constraint, parameter: Some(name.into()), rule });
     // Handlers take `null` for absent.
-    let is_given = |name: &String| input.get(name).is_some_and(|value| !value.is_null());
-    if !all.clone().flat_map(|constraints| &constraints.required).all(is_given) {
-        return false;
+    let is_missing = |name: &&String| input.get(name).is_none_or(Value::is_null);
+    for (rule, constraints) in all.clone().enumerate() {
+        if let Some(name) = constraints.required.iter().find(is_missing) {
+            return violated("required_parameters", name, rule);
+        }
     }
-    let allowed = all.clone().map(|constraints| &constraints.allowed).filter(|values| !values.is_empty());
-    let denied = all.map(|constraints| &constraints.denied).filter(|values| !values.is_empty());
-    let allows_only_some = allowed.clone().next().is_some();
-    if !allows_only_some && denied.clone().next().is_none() {
-        return true;
+    let first_with_allowed = all.clone().position(|constraints| !constraints.allowed.is_empty());
+    if first_with_allowed.is_none() && all.clone().all(|constraints| constraints.denied.is_empty()) {
+        return Ok(());
     }
-    input.fields().all(|(name, value)| {
+    for (name, value) in input.fields() {
         let name = name.to_lowercase();
-        let is_denied = denied.clone().any(|denied| denies(denied, &name, value));
-        !is_denied && (!allows_only_some || allows(allowed.clone(), &name, value))
-    })
+        if let Some(rule) = all.clone().position(|constraints| denies(&constraints.denied, &name, value)) {
+            return violated("denied_parameters", &name, rule);
+        }
+        if let Some(first) = first_with_allowed
+            && !allows(all.clone().map(|constraints| &constraints.allowed), &name, value)
+        {
+            let naming_it = all.clone().position(|constraints| constraints.allowed.contains_key(&name));
+            return violated("allowed_parameters", &name, naming_it.unwrap_or(first));
+        }
+    }
+    Ok(())
 }
 
 fn denies(denied: &ValuesByName, name: &str, value: Value<'_>) -> bool {

@@ -1,6 +1,8 @@
 //! The path of a rule: what it matches, and which of two takes priority.
 
+use std::borrow::Cow;
 use std::cmp::Reverse;
+use std::fmt;
 
 /// A segment that is exactly `+` matches any one segment, and a final `*` any ending. Elsewhere both are literal.
 ///
@@ -14,24 +16,46 @@ pub(super) struct Pattern {
     length: usize,
     /// Without the final `*`.
     body: String,
+    /// Where the wildcards in `body` are. A `+` that came from a template's value is none.
+    plus_offsets: Vec<usize>,
+}
+
+pub(super) enum Segment<'s> {
+    Any,
+    Text(Cow<'s, str>),
+}
+
+/// Splits off a final `*`, and tells whether the end is fixed.
+pub(super) fn split_end(text: &str) -> Result<(&str, bool), &'static str> {
+    if text.contains("+*") {
+        return Err("invalid use of wildcards ('+*' is forbidden)");
+    }
+    Ok(text.strip_suffix('*').map_or((text, true), |body| (body, false)))
 }
 
 impl Pattern {
     pub fn parse(text: &str) -> Result<Self, &'static str> {
-        if text.contains("+*") {
-            return Err("invalid use of wildcards ('+*' is forbidden)");
-        }
-        let (body, has_fixed_end) = text.strip_suffix('*').map_or((text, true), |body| (body, false));
-        let mut first_wildcard = if has_fixed_end { usize::MAX } else { body.len() };
-        let (mut offset, mut pluses) = (0, 0);
-        for segment in body.split('/') {
-            if segment == "+" {
-                first_wildcard = first_wildcard.min(offset);
-                pluses += 1;
+        let (body, has_fixed_end) = split_end(text)?;
+        let segments = body.split('/').map(|text| if text == "+" { Segment::Any } else { Segment::Text(text.into()) });
+        Ok(Self::of(segments, has_fixed_end))
+    }
+
+    pub fn of<'s>(segments: impl IntoIterator<Item = Segment<'s>>, has_fixed_end: bool) -> Self {
+        let (mut body, mut plus_offsets) = (String::new(), Vec::new());
+        for segment in segments {
+            match segment {
+                Segment::Any => {
+                    plus_offsets.push(body.len());
+                    body.push('+');
+                }
+                Segment::Text(text) => body.push_str(&text),
             }
-            offset += segment.len() + 1;
+            body.push('/');
         }
-        Ok(Self { first_wildcard, has_fixed_end, pluses: Reverse(pluses), length: body.len(), body: body.into() })
+        body.pop();
+        let end = if has_fixed_end { usize::MAX } else { body.len() };
+        let (first_wildcard, pluses) = (plus_offsets.first().copied().unwrap_or(end), Reverse(plus_offsets.len()));
+        Self { first_wildcard, has_fixed_end, pluses, length: body.len(), body, plus_offsets }
     }
 
     /// The only path that it matches, if it has no wildcard.
@@ -39,21 +63,28 @@ impl Pattern {
         (self.first_wildcard == usize::MAX).then_some(&self.body)
     }
 
+    /// What comes before its first wildcard.
+    pub fn fixed_start(&self) -> &str {
+        &self.body[..self.first_wildcard.min(self.length)]
+    }
+
     pub fn matches(&self, path: &str) -> bool {
-        let (fixed, wild) = self.body.split_at(self.first_wildcard.min(self.length));
-        let Some(mut rest) = path.strip_prefix(fixed) else { return false };
-        for segment in wild.split_inclusive('/') {
-            let literal = match segment {
-                "+" | "+/" => {
-                    rest = &rest[rest.find('/').unwrap_or(rest.len())..];
-                    &segment[1..]
-                }
-                _ => segment,
-            };
-            let Some(after) = rest.strip_prefix(literal) else { return false };
-            rest = after;
+        let (mut rest, mut from) = (path, 0);
+        for &plus in &self.plus_offsets {
+            let Some(after) = rest.strip_prefix(&self.body[from..plus]) else { return false };
+            (rest, from) = (&after[after.find('/').unwrap_or(after.len())..], plus + 1);
         }
-        rest.is_empty() || !self.has_fixed_end
+        rest.strip_prefix(&self.body[from..]).is_some_and(|rest| rest.is_empty() || !self.has_fixed_end)
+    }
+
+    /// The same with all but its first segments in lower case, or `None` if it has no capitals.
+    pub fn lowered_after(&self, exact_segments: usize) -> Option<Self> {
+        let lower = |(place, segment)| match segment {
+            Segment::Text(text) if place >= exact_segments => Segment::Text(text.to_lowercase().into()),
+            other => other,
+        };
+        let has_capitals = self.body.chars().any(|letter| !letter.to_lowercase().eq([letter]));
+        has_capitals.then(|| Self::of(self.segments().enumerate().map(lower), self.has_fixed_end))
     }
 
     /// A path under `folder` that it matches, and that narrower patterns do not.
@@ -61,10 +92,10 @@ impl Pattern {
         const UNNAMED: &str = "\0";
         let mut given = folder.split_terminator('/');
         let fill = |segment| match (segment, given.next()) {
-            ("+", given) => given.unwrap_or(UNNAMED),
-            _ => segment,
+            (Segment::Any, given) => given.unwrap_or(UNNAMED).into(),
+            (Segment::Text(text), _) => text,
         };
-        let mut path = self.body.split('/').map(fill).collect::<Vec<_>>().join("/");
+        let mut path = self.segments().map(fill).collect::<Vec<_>>().join("/");
         if !self.has_fixed_end {
             if folder.starts_with(&path) {
                 folder.clone_into(&mut path);
@@ -72,6 +103,20 @@ impl Pattern {
             path.push_str(UNNAMED);
         }
         path.starts_with(folder).then_some(path)
+    }
+
+    fn segments(&self) -> impl Iterator<Item = Segment<'_>> {
+        self.body.split('/').scan(0, |offset, text| {
+            let is_wildcard = self.plus_offsets.binary_search(offset).is_ok();
+            *offset += text.len() + 1;
+            Some(if is_wildcard { Segment::Any } else { Segment::Text(text.into()) })
+        })
+    }
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.body, if self.has_fixed_end { "" } else { "*" })
     }
 }
 

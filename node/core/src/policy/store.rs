@@ -1,16 +1,19 @@
 //! Policies as records. The text is what is stored; it is compiled when it is decoded into the cache.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize};
 use strongroom_common::hcl;
 
 use super::document::Document;
-use super::{DEFAULT, ROOT};
+use super::{DEFAULT, RESPONSE_WRAPPING, ROOT};
 use crate::backend::Result;
 use crate::storage::{Transaction, keys};
 
 pub(super) const DEFAULT_TEXT: &str = include_str!("default.hcl");
+
+static WRAPPING: LazyLock<Arc<Policy>> =
+    LazyLock::new(|| Arc::new(Policy::compile(include_str!("response-wrapping.hcl").into())));
 
 #[derive(Serialize, Deserialize)]
 #[serde(from = "Stored")]
@@ -59,7 +62,7 @@ pub(crate) fn exists(txn: &Transaction<'_>, namespace: &str, name: &str) -> Resu
 }
 
 pub(super) fn get(txn: &Transaction<'_>, namespace: &str, name: &str) -> Result<Option<Arc<Policy>>> {
-    txn.get(&key(namespace, name))
+    if name == RESPONSE_WRAPPING { Ok(Some(WRAPPING.clone())) } else { txn.get(&key(namespace, name)) }
 }
 
 pub(super) fn put(txn: &mut Transaction<'_>, namespace: &str, name: &str, text: String) -> Result<()> {

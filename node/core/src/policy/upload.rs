@@ -4,12 +4,27 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use strongroom_common::text::{self, BadEncoding};
 
+use crate::error::Error;
+
 /// Stands for a byte that was lost. Two of them make the same character in either byte order.
 const LOST: u8 = 0xfd;
 const LOST_UNIT: char = '\u{fdfd}';
 
+/// The text in a request's `policy` field.
+pub(crate) fn text(sent: String, most_bytes: usize) -> Result<String, Error> {
+    match sent.len() {
+        0 => Err(Error::invalid("'policy' parameter not supplied or empty")),
+        length if length <= most_bytes => decode(sent).map_err(unparsable),
+        _ => Err(Error::TooLarge(format!("the policy is longer than the limit of {most_bytes} bytes"))),
+    }
+}
+
+pub(crate) fn unparsable(cause: impl std::fmt::Display) -> Error {
+    Error::Invalid(format!("failed to parse policy: {cause}"))
+}
+
 /// Plain text is kept exactly as it came. Base64 is decoded, and UTF-16 becomes UTF-8.
-pub(super) fn decode(sent: String) -> Result<String, BadEncoding> {
+fn decode(sent: String) -> Result<String, BadEncoding> {
     match STANDARD.decode(sent.replace(['\r', '\n'], "")) {
         Ok(file) if file.contains(&0) => from_utf16(&file),
         Ok(file) => Ok(String::from_utf8_lossy(&file).into_owned()),

@@ -1,35 +1,76 @@
+mod explanations;
+mod templates;
+
+use std::sync::Arc;
+use std::time::Duration;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::*;
-use crate::policy::document::Document;
+use super::acl::{Decision, Held, Source};
+use super::document::Document;
+use super::governing::Place;
+use super::store::{self, Policy};
+use super::{Acl, Action, Question};
+use crate::backend::Input;
 
-fn acl(policies: &[&str]) -> Acl {
-    for text in policies {
-        assert_eq!(Document::parse(text).err(), None, "{text}");
-    }
-    Acl::of(policies.iter().map(|text| Arc::new(Policy::compile(text.to_string()))).collect())
+/// The policies are named `p0`, `p1` and so on. The values are those of `identity.entity.metadata`.
+fn acl_with<S: AsRef<str>>(policies: &[S], metadata: &[(&str, &str)]) -> Acl {
+    let hold = |(number, text): (usize, &S)| {
+        let policy = Some(Arc::new(Policy::compile(text.as_ref().into())));
+        Held { name: format!("p{number}"), source: Source::Token, policy }
+    };
+    Acl::of(policies.iter().enumerate().map(hold).collect(), |parameter| {
+        let key = parameter.strip_prefix("identity.entity.metadata.")?;
+        metadata.iter().find(|(own, _)| *own == key).map(|(_, value)| value.to_string())
+    })
 }
 
-/// One policy for each rule, from `"path=capability,capability …"`.
-fn granting(rules: &str) -> Acl {
+fn acl<S: AsRef<str>>(policies: &[S]) -> Acl {
+    for text in policies.iter().map(AsRef::as_ref) {
+        assert_eq!(Document::parse(text).err(), None, "{text}");
+    }
+    acl_with(policies, &[])
+}
+
+/// One policy for each rule, from `"path=capability,capability …"`. `<key>` stands for that key of the metadata.
+fn policies(rules: &str) -> Vec<String> {
     let policy = |rule: &str| {
         let (path, capabilities) = rule.split_once('=').unwrap();
+        let path = path.replace('<', "{{identity.entity.metadata.").replace('>', "}}");
         format!("path {path:?} {{ capabilities = {:?} }}", capabilities.split_terminator(',').collect::<Vec<_>>())
     };
-    let policies: Vec<_> = rules.split_whitespace().map(policy).collect();
-    acl(&policies.iter().map(String::as_str).collect::<Vec<_>>())
+    rules.split_whitespace().map(policy).collect()
+}
+
+fn granting(rules: &str) -> Acl {
+    acl(&policies(rules))
+}
+
+fn asking<'q>(action: Action, path: &'q str, input: &'q Input<'q>) -> Question<'q> {
+    Question { below: "", path, caseless_from: None, action, input, wrap_ttl: None }
 }
 
 fn allows(acl: &Acl, action: Action, path: &str, body: &str) -> bool {
-    acl.decide(path, action, &Input::from_json(body.as_bytes(), 300).unwrap()).allowed
+    acl.decide(&asking(action, path, &Input::from_json(body.as_bytes(), 300).unwrap())).allowed
+}
+
+/// `place` has a `|` where the namespace ends, and a `^` where case stops mattering.
+fn allows_at(acl: &Acl, action: Action, place: &str) -> bool {
+    let (below, marked) = place.split_once('|').unwrap_or(("", place));
+    let (path, input) = (marked.replace('^', ""), Input::default());
+    acl.decide(&Question { below, caseless_from: marked.find('^'), ..asking(action, &path, &input) }).allowed
+}
+
+fn names(acl: &Acl, path: &str) -> Vec<&'static str> {
+    acl.capability_names(&Place::new("", path, None, path.ends_with('/')))
 }
 
 #[track_caller]
 fn assert_bodies(constraints: &[&str], accepted: &[&str], refused: &[&str]) {
     let policies: Vec<_> =
         constraints.iter().map(|rule| format!(r#"path "p" {{ policy = "write" {rule} }}"#)).collect();
-    let acl = acl(&policies.iter().map(String::as_str).collect::<Vec<_>>());
+    let acl = acl(&policies);
     for (bodies, expected) in [(accepted, true), (refused, false)] {
         for body in bodies {
             assert_eq!(allows(&acl, Action::Update, "p", &format!("{{{body}}}")), expected, "{body}");
@@ -58,7 +99,7 @@ fn each_action_needs_its_own_capability() {
         let acl = granting(&format!("p/*={granted:?}").to_lowercase());
         assert!(actions.iter().all(|action| allows(&acl, *action, "p/", "") == (*action == granted)), "{granted:?}");
     }
-    let decide = |rules| granting(rules).decide("p", Read, &Input::default());
+    let decide = |rules| granting(rules).decide(&asking(Read, "p", &Input::default()));
     assert_eq!(decide("p=sudo"), Decision { allowed: false, sudo: true });
     assert_eq!(decide("p=sudo,read p=deny"), Decision { allowed: false, sudo: false });
 }
@@ -66,11 +107,11 @@ fn each_action_needs_its_own_capability() {
 #[test]
 fn only_the_best_pattern_counts_and_its_rules_add_up() {
     let acl = granting("a/*=delete a/+=read a/+=update a/x=deny a/x=read a/y= /b=read");
-    assert_eq!(acl.capability_names("a/b"), ["read", "update"]);
-    assert_eq!(acl.capability_names("a/b/c"), ["delete"]);
-    assert_eq!(acl.capability_names("b"), ["read"]);
+    assert_eq!(names(&acl, "a/b"), ["read", "update"]);
+    assert_eq!(names(&acl, "a/b/c"), ["delete"]);
+    assert_eq!(names(&acl, "b"), ["read"]);
     for path in ["a/x", "a/y", "c"] {
-        assert_eq!(acl.capability_names(path), ["deny"], "{path}");
+        assert_eq!(names(&acl, path), ["deny"], "{path}");
     }
 }
 
@@ -82,7 +123,7 @@ fn the_old_form_and_json_read_alike() {
         r#"{"name": "n", "path": {"p": {"policy": "write", "comment": "c"}}}"#,
         r#"{"path": [{"p": [{"capabilities": ["create", "read", "update", "delete", "list"]}]}]}"#,
     ] {
-        assert_eq!(acl(&[text]).capability_names("p"), ["create", "delete", "list", "read", "update"], "{text}");
+        assert_eq!(names(&acl(&[text]), "p"), ["create", "delete", "list", "read", "update"], "{text}");
     }
 }
 
@@ -107,22 +148,38 @@ fn a_folder_is_governed_with_or_without_its_slash() {
 }
 
 #[test]
-fn no_spelling_of_a_policys_name_evades_a_rule() {
-    let acl = granting("sys/*=update sys/policies/acl/admin=deny sys/policy/Ops=deny");
-    for path in ["sys/policies/acl/ADMIN", "sys/policies/acl/ admin ", "sys/policy/ops", "sys/policy/Ops"] {
-        assert!(!allows(&acl, Action::Update, path, ""), "{path}");
+fn no_spelling_of_a_caseless_name_evades_a_rule_in_any_spelling() {
+    let acl = granting("u/*=update,list u/admin=deny u/Ops=deny u/ops=update u/ZoË=read u/Hr-*=deny u/It/=deny");
+    for place in ["u/^ADMIN", "u/^admin", "u/^ops", "u/^Ops", "u/^zoë", "u/^hR-a"] {
+        assert!(!allows_at(&acl, Action::Update, place), "{place}");
     }
-    assert!(!allows(&granting("sys/*=list sys/policy/hr/=deny"), Action::List, "sys/policy/HR/", ""));
-    assert!(allows(&granting("sys/policy/TeamA-*=update"), Action::Update, "sys/policy/TeamA-x", ""));
+    assert!(!allows_at(&acl, Action::List, "u/^iT/") && allows_at(&acl, Action::Update, "u/ADMIN"));
+
+    let acl = granting("+/TeamA-*=update Mount/x=read");
+    assert!(allows_at(&acl, Action::Update, "u/^teama-X") && allows_at(&acl, Action::Read, "Mount/^X"));
+    assert!(!allows_at(&acl, Action::Read, "mount/^x"));
+}
+
+#[test]
+fn a_policy_reaches_a_namespace_only_by_its_prefix_and_spelling_rules_hold_there() {
+    let acl = granting("kv/*=read A/sys/*=delete A/sys/mounts/prod/=deny A/sys/policy/Ops=deny +/b/kv/d=list");
+    assert!(!allows_at(&acl, Action::Read, "A/|kv/x") && allows_at(&acl, Action::List, "A/b/|kv/d/"));
+    assert!(
+        allows_at(&acl, Action::Delete, "A/|sys/mounts/dev") && allows_at(&acl, Action::Delete, "A/|sys/policy/^X")
+    );
+    for place in ["A/|sys/mounts/prod", "A/|sys/policy/^OPS", "a/|sys/policy/^x", "sys/mounts/dev"] {
+        assert!(!allows_at(&acl, Action::Delete, place), "{place}");
+    }
+    assert!(acl.allows_anything_under("A/b/", "kv/") && !acl.allows_anything_under("A/", "kv/"));
 }
 
 #[test]
 fn a_mount_shows_if_anything_in_it_is_allowed() {
     for rules in ["kv/data/a=read", "+/data/*=read", "k*=read", "kv=list", "kv/*=deny kv/a/+=read"] {
-        assert!(granting(rules).allows_anything_under("kv/"), "{rules}");
+        assert!(granting(rules).allows_anything_under("", "kv/"), "{rules}");
     }
     for rules in ["kv2/*=read", "kv/a=read kv/a=deny", "*=read kv/*=deny", "kv/a="] {
-        assert!(!granting(rules).allows_anything_under("kv/"), "{rules}");
+        assert!(!granting(rules).allows_anything_under("", "kv/"), "{rules}");
     }
 }
 
@@ -192,25 +249,38 @@ fn denied_values_are_denied_in_every_spelling() {
 fn no_limit_lifts_the_lowest_pagination_cap() {
     let rule = |cap| format!(r#"path "p/" {{ policy = "read" pagination_limit = {cap} }}"#);
     let acl = acl(&[&rule(5), &rule(2), &rule(0)]);
-    let lists = |limit| acl.decide("p/", Action::List, &Input::from_query([("limit", limit)])).allowed;
+    let lists = |limit| acl.decide(&asking(Action::List, "p/", &Input::from_query([("limit", limit)]))).allowed;
     assert!(lists("2"));
     assert!(!["3", "0", "-1", "", "x"].into_iter().any(lists));
     assert!(!allows(&acl, Action::List, "p/", ""));
 }
 
 #[test]
-fn what_cannot_be_honoured_grants_nothing_and_says_so() {
-    for (path, extra) in [("p", "min_wrapping_ttl = 1"), ("p", r#"max_wrapping_ttl = "1h""#), ("{{identity.x}}", "")] {
-        let text = format!(r#"path "{path}" {{ policy = "read" {extra} }}"#);
-        assert!(!allows(&acl(&[&text]), Action::Read, path, ""), "{text}");
-        assert_eq!(Document::parse(&text).unwrap().warnings.len(), 1);
+fn a_wrapping_ttl_must_lie_within_the_lowest_bounds() {
+    let rule = |bounds| format!(r#"path "p" {{ policy = "write" {bounds} }}"#);
+    for (bounds, accepted, refused) in [
+        (&["min_wrapping_ttl = 10"][..], &[10, 9999][..], &[0, 9][..]),
+        (&[r#"max_wrapping_ttl = "1m""#], &[1, 60], &[0, 61]),
+        (
+            &["min_wrapping_ttl = 5 max_wrapping_ttl = 90", "min_wrapping_ttl = 9 max_wrapping_ttl = 60", ""],
+            &[5, 60],
+            &[0, 4, 61],
+        ),
+        (&["min_wrapping_ttl = 0"], &[0, 1], &[]),
+    ] {
+        let (acl, input) = (acl(&bounds.iter().map(rule).collect::<Vec<_>>()), Input::default());
+        for action in [Action::Read, Action::Delete, Action::List] {
+            let wrap_ttl = |seconds: &u64| (*seconds > 0).then(|| Duration::from_secs(*seconds));
+            let allows = |ttl| acl.decide(&Question { wrap_ttl: wrap_ttl(ttl), ..asking(action, "p", &input) }).allowed;
+            assert!(accepted.iter().all(allows) && !refused.iter().any(allows), "{bounds:?}");
+        }
     }
 }
 
 #[test]
 fn a_policy_that_no_longer_parses_denies_its_tokens_everything() {
     let policies = [r#"path "*" { policy = "read" }"#, r#"path "p" { from_the_future = true }"#];
-    let acl = Acl::of(policies.map(|text| Arc::new(Policy::compile(text.into()))).into());
+    let acl = acl_with(&policies, &[]);
     assert!(!allows(&acl, Action::Read, "q", ""));
 }
 
@@ -226,7 +296,9 @@ fn doubtful_policies_are_refused_by_name() {
         (r#"path "p" { mfa_methods = ["totp"] }"#, r#""mfa_methods" is not supported"#),
         (r#"path "p" { control_group = { ttl = "1h" } }"#, r#""control_group" is not supported"#),
         (r#"path "p" { min_wrapping_ttl = 9 max_wrapping_ttl = 1 }"#, "cannot be less"),
-        (r#"path "p/{{identity.entity.id}}" { policy = "deny" }"#, "templates are not supported"),
+        (r#"path "p/{{identity.entity.nmae}}" { policy = "deny" }"#, "is not a template parameter"),
+        (r#"path "p/{{identity.entity.id" { policy = "deny" }"#, "unbalanced"),
+        (r#"path "p/{{identity.entity.id}}/}}" { policy = "deny" }"#, "unbalanced"),
         (r#"path "p/+*" { policy = "read" }"#, "'+*' is forbidden"),
         ("path \"caf\u{fffd}\" { policy = \"deny\" }", "save the policy as UTF-8"),
     ] {
@@ -240,7 +312,7 @@ fn the_default_policy_lets_a_token_manage_only_itself() {
     let acl = acl(&[store::DEFAULT_TEXT]);
     assert!(allows(&acl, Action::Read, "auth/token/lookup-self", ""));
     assert!(!allows(&acl, Action::Update, "auth/token/create", ""));
-    assert!(!acl.allows_anything_under("secret/"));
+    assert!(!acl.allows_anything_under("", "secret/"));
 }
 
 proptest! {
@@ -254,6 +326,6 @@ proptest! {
         let rule = |(path, capability): &(String, String)| format!("path {path:?} {{ capabilities = [{capability:?}] }}");
         let texts: Vec<_> = rules.iter().map(rule).collect();
         let apart: Vec<_> = texts.iter().rev().map(String::as_str).collect();
-        prop_assert_eq!(acl(&[&texts.join("\n")]).capability_names(&path), acl(&apart).capability_names(&path));
+        prop_assert_eq!(names(&acl(&[texts.join("\n")]), &path), names(&acl(&apart), &path));
     }
 }
