@@ -66,6 +66,8 @@ pub enum State {
     CutOff,
     /// Finishing its requests before it stops.
     Draining,
+    /// In touch with a quorum, but none of its audit devices takes entries.
+    AuditBlocked,
     /// Stepped aside after a storage failure. A state that a newer node reports also reads as this one.
     #[default]
     #[serde(other)]
@@ -82,7 +84,7 @@ impl State {
         let (mut status, own_override) = match self {
             Self::Active => (200, "activecode"),
             Self::Standby => (429, "standbycode"),
-            Self::Sealed | Self::Draining | Self::Failed => (503, "sealedcode"),
+            Self::Sealed | Self::Draining | Self::AuditBlocked | Self::Failed => (503, "sealedcode"),
             Self::Uninitialized => (501, "uninitcode"),
             Self::Removed => (530, "removedcode"),
             Self::CutOff => (474, "haunhealthycode"),

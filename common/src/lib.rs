@@ -7,6 +7,7 @@ pub mod headers;
 pub mod health;
 pub mod index;
 pub mod logging;
+pub mod otp;
 pub mod request_id;
 pub mod route_class;
 pub mod text;

@@ -68,19 +68,37 @@ pub fn classify(method: &str, path: &str) -> RouteClass {
         ["sys", "storage", "raft", "join"] => Node(NodeRoute::Join),
         ["sys", "storage", "raft", "snapshot" | "snapshot-force"] if rest.next().is_none() => Snapshot,
         ["sys", "leader" | "metrics", "", _] => Node(NodeRoute::Status),
-        // The leader has the last word on members, and reading a credential makes one.
-        ["sys", "storage", ..] | [_, "creds" | "sts", ..] => Write,
-        _ if reads || (matches!(method, "POST" | "PUT") && only_computes(segments)) => Read,
-        _ => Write,
+        // The leader has the last word on members.
+        ["sys", "storage", ..] => Write,
+        _ => match from_mount(segments, rest) {
+            // Reading a credential makes one.
+            [_, "creds" | "sts", ..] => Write,
+            segments if reads || (matches!(method, "POST" | "PUT") && only_computes(segments)) => Read,
+            _ => Write,
+        },
+    }
+}
+
+/// Only a node knows which segments name a namespace, so the mount is taken to end at the first that looks like one.
+fn from_mount<'p>(mut segments: [&'p str; 4], mut rest: impl Iterator<Item = &'p str>) -> [&'p str; 4] {
+    loop {
+        match segments {
+            ["sys" | "auth" | "identity" | "cubbyhole", ..]
+            | [_, "" | "data" | "metadata" | "creds" | "sts" | "keys", ..] => return segments,
+            _ if only_computes(segments) => return segments,
+            [_, second, third, fourth] => segments = [second, third, fourth, rest.next().unwrap_or_default()],
+        }
     }
 }
 
 fn only_computes(segments: [&str; 4]) -> bool {
     match segments {
-        ["sys", "capabilities" | "capabilities-self" | "capabilities-accessor" | "tools", ..]
+        ["sys", "capabilities" | "capabilities-self" | "capabilities-accessor" | "tools" | "audit-hash", ..]
         | ["sys", "leases" | "wrapping", "lookup", _]
+        | ["sys", "policies", "explain" | "explain-self", _]
+        | ["identity", "lookup", ..]
         | ["auth", "token", "lookup" | "lookup-self" | "lookup-accessor", _] => true,
-        ["sys" | "auth", ..] => false,
+        ["sys" | "auth" | "identity" | "cubbyhole", ..] => false,
         [_, "encrypt" | "decrypt" | "rewrap" | "datakey" | "hmac" | "verify", ..] => true,
         // Other engines store what they sign, and these words are likely names for secrets.
         [mount, "sign" | "hash" | "random", ..] => mount.contains("transit"),
@@ -127,6 +145,17 @@ mod tests {
             ("PUT", "/v1//sys/step-down/", Node(StepDown)),
             ("POST", "/v1/sys/storage/raft/join", Node(Join)),
             ("GET", "/v1/sys/leader", Node(Status)),
+            ("POST", "/v1/team/a/sys/capabilities-self", Read),
+            ("POST", "/v1/team/auth/token/lookup", Read),
+            ("POST", "/v1/team/auth/verify/login", Write),
+            ("POST", "/v1/team/a/b/c/transit/encrypt/app", Read),
+            ("POST", "/v1/team/identity/lookup/entity", Read),
+            ("GET", "/v1/team/database/creds/app", Write),
+            ("GET", "/v1/team/secret/data/creds/app", Read),
+            ("PUT", "/v1/team/secret/data/sys/tools/hash", Write),
+            // What acts on a node is in the root namespace alone.
+            ("PUT", "/v1/team/sys/seal", Write),
+            ("GET", "/v1/team/sys/storage/raft/snapshot", Read),
             ("GET", "/ui/", Node(Status)),
             ("GET", "", Node(Status)),
         ];

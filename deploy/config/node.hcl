@@ -1,5 +1,8 @@
 # /etc/strongroom/node.hcl, the same on all five nodes. A node's name and addresses are in its node.env.
 
+# The one place for logs that the unit lets the node write in.
+audit_allowed_folders = ["/var/log/strongroom"]
+
 storage "raft" {
   path = "/var/lib/strongroom"
 

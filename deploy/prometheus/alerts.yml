@@ -69,6 +69,15 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} cannot write its audit log."}
 
+      # A gateway keeps requests from a node whose devices are all blocked, so that node may count no failure.
+      - alert: StrongroomAuditDeviceBlocked
+        expr: |
+          max without (state) (strongroom_audit_devices{state="blocked"}) > 0
+            or increase(strongroom_audit_lost_entries_total[5m]) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "An audit device of {{ $labels.instance }} is blocked, or is losing entries."}
+
       - alert: StrongroomSnapshotsFailing
         expr: max by (cluster, config) (strongroom_snapshot_auto_consecutive_errors) > 0
         for: 5m

@@ -123,6 +123,22 @@ tests:
           - exp_labels: {severity: critical, job: strongroom-node, instance: two}
             exp_annotations: {summary: two cannot write its audit log.}
 
+  - name: a blocked audit device fires, and so does one that loses entries
+    interval: 1m
+    input_series:
+      - {series: 'strongroom_audit_devices{instance="stuck", state="blocked"}', values: 0 1 1 1}
+      - {series: 'strongroom_audit_devices{instance="well", state="blocked"}', values: 0 1 0 0}
+      - {series: 'strongroom_audit_devices{instance="well", state="working"}', values: 2 1 2 2}
+      - {series: 'strongroom_audit_lost_entries_total{instance="lossy"}', values: 0 4 4 4}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: StrongroomAuditDeviceBlocked
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: stuck}
+            exp_annotations: {summary: "An audit device of stuck is blocked, or is losing entries."}
+          - exp_labels: {severity: critical, instance: lossy}
+            exp_annotations: {summary: "An audit device of lossy is blocked, or is losing entries."}
+
   - name: a schedule that has recovered is quiet
     interval: 1m
     input_series:

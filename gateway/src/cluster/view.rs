@@ -59,6 +59,7 @@ impl Condition {
             Self::Reports(State::Removed) => "removed",
             Self::Reports(State::CutOff) => "cut_off",
             Self::Reports(State::Draining) => "draining",
+            Self::Reports(State::AuditBlocked) => "audit_blocked",
             Self::Reports(State::Failed) => "failed",
         }
     }
@@ -85,7 +86,8 @@ impl View {
             return State::Active;
         }
         let reported = |state: &State| self.any(|condition| condition == Condition::Reports(*state));
-        [State::CutOff, State::Sealed, State::Uninitialized].into_iter().find(reported).unwrap_or(State::Failed)
+        let reasons = [State::AuditBlocked, State::CutOff, State::Sealed, State::Uninitialized];
+        reasons.into_iter().find(reported).unwrap_or(State::Failed)
     }
 
     /// Such as "1 cut_off, 2 unreachable". It is shown to anyone, so it names no node.

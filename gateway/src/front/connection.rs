@@ -73,7 +73,7 @@ async fn handshake(
     socket: std::net::TcpStream,
 ) -> io::Result<(Stream, Client)> {
     socket.set_nodelay(true)?;
-    let mut address = socket.peer_addr()?.ip().to_canonical();
+    let mut address = proxy_protocol::canonical(socket.peer_addr()?);
     let mut socket = l4::stream::Stream::from(tokio::net::TcpStream::from_std(socket)?);
     if let Some(rules) = &listener.proxy_protocol {
         address = rules.client_address(address, &mut socket).await.map_err(|error| {

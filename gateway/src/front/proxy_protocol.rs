@@ -3,7 +3,7 @@
 //! As in Vault, a connection may come without the header, and then counts as its peer's own.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 use pingora_core::protocols::Peek;
@@ -58,14 +58,14 @@ impl ProxyProtocol {
     }
 
     /// Takes the header off `stream`, and not a byte more. The caller bounds the time.
-    pub async fn client_address<S>(&self, peer: IpAddr, stream: &mut S) -> Result<IpAddr, Error>
+    pub async fn client_address<S>(&self, peer: SocketAddr, stream: &mut S) -> Result<SocketAddr, Error>
     where
         S: AsyncRead + Peek + Unpin + Send,
     {
         let believed = match self {
             Self::UseAlways => true,
             Self::AllowAuthorized(networks) | Self::DenyUnauthorized(networks) => {
-                networks.iter().any(|network| network.contains(&peer))
+                networks.iter().any(|network| network.contains(&peer.ip()))
             }
         };
         if !believed && matches!(self, Self::DenyUnauthorized(_)) {
@@ -81,8 +81,13 @@ impl ProxyProtocol {
         } else {
             None
         };
-        Ok(source.filter(|_| believed).map_or(peer, |source| source.to_canonical()))
+        Ok(source.filter(|_| believed).map_or(peer, canonical))
     }
+}
+
+/// An IPv4 client of an IPv6 socket is shown as what it is.
+pub fn canonical(address: SocketAddr) -> SocketAddr {
+    (address.ip().to_canonical(), address.port()).into()
 }
 
 fn networks(items: Vec<String>) -> Result<Vec<IpNet>, &'static str> {
@@ -91,7 +96,7 @@ fn networks(items: Vec<String>) -> Result<Vec<IpNet>, &'static str> {
     parsed.collect::<Option<_>>().ok_or("must list addresses or networks, such as \"10.0.0.0/24\"")
 }
 
-async fn read_v1(stream: &mut (impl AsyncRead + Unpin)) -> Result<Option<IpAddr>, Error> {
+async fn read_v1(stream: &mut (impl AsyncRead + Unpin)) -> Result<Option<SocketAddr>, Error> {
     let mut line = Vec::with_capacity(V1_LONGEST);
     while !line.ends_with(b"\n") && line.len() < V1_LONGEST {
         line.push(stream.read_u8().await?);
@@ -102,13 +107,13 @@ async fn read_v1(stream: &mut (impl AsyncRead + Unpin)) -> Result<Option<IpAddr>
         return Ok(None);
     }
     Ok(match v1::Header::try_from(&line[..]).map_err(|_| Error::Malformed)?.addresses {
-        v1::Addresses::Tcp4(addresses) => Some(addresses.source_address.into()),
-        v1::Addresses::Tcp6(addresses) => Some(addresses.source_address.into()),
+        v1::Addresses::Tcp4(ends) => Some((ends.source_address, ends.source_port).into()),
+        v1::Addresses::Tcp6(ends) => Some((ends.source_address, ends.source_port).into()),
         v1::Addresses::Unknown => None,
     })
 }
 
-async fn read_v2(stream: &mut (impl AsyncRead + Unpin)) -> Result<Option<IpAddr>, Error> {
+async fn read_v2(stream: &mut (impl AsyncRead + Unpin)) -> Result<Option<SocketAddr>, Error> {
     let mut fixed = [0; V2_FIXED_PART];
     stream.read_exact(&mut fixed).await?;
     let [.., high, low] = fixed;
@@ -121,8 +126,8 @@ async fn read_v2(stream: &mut (impl AsyncRead + Unpin)) -> Result<Option<IpAddr>
     stream.read_exact(&mut bytes[V2_FIXED_PART..]).await?;
     let header = v2::Header::try_from(&bytes[..]).map_err(|_| Error::Malformed)?;
     Ok(match (header.command, header.addresses) {
-        (v2::Command::Proxy, v2::Addresses::IPv4(addresses)) => Some(addresses.source_address.into()),
-        (v2::Command::Proxy, v2::Addresses::IPv6(addresses)) => Some(addresses.source_address.into()),
+        (v2::Command::Proxy, v2::Addresses::IPv4(ends)) => Some((ends.source_address, ends.source_port).into()),
+        (v2::Command::Proxy, v2::Addresses::IPv6(ends)) => Some((ends.source_address, ends.source_port).into()),
         // The balancer's own health check, or a client without an IP address.
         _ => None,
     })
@@ -130,8 +135,6 @@ async fn read_v2(stream: &mut (impl AsyncRead + Unpin)) -> Result<Option<IpAddr>
 
 #[cfg(test)]
 mod tests {
-    use std::net::SocketAddr;
-
     use futures_util::FutureExt;
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
@@ -139,7 +142,7 @@ mod tests {
     use super::*;
 
     /// The source, and what is left unread.
-    fn read(version: u8, mut bytes: &[u8]) -> Result<(Option<IpAddr>, &[u8]), Error> {
+    fn read(version: u8, mut bytes: &[u8]) -> Result<(Option<SocketAddr>, &[u8]), Error> {
         let read = async { if version == 1 { read_v1(&mut bytes).await } else { read_v2(&mut bytes).await } };
         Ok((read.now_or_never().unwrap()?, bytes))
     }
@@ -178,7 +181,7 @@ mod tests {
         fn a_header_is_read_to_its_end_and_no_further(version in 1_u8..3, ip: IpAddr, port: u16, rest: Vec<u8>) {
             let header = header(version, (ip, port).into(), v2::Command::Proxy);
             let sent = [&header[..], &rest].concat();
-            prop_assert_eq!(read(version, &sent).unwrap(), (Some(ip), &rest[..]));
+            prop_assert_eq!(read(version, &sent).unwrap(), (Some((ip, port).into()), &rest[..]));
             prop_assert!(read(version, &header[..header.len() - 1]).is_err());
         }
 

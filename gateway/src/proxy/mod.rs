@@ -33,6 +33,7 @@ const SMALL_BODY: usize = 16 * 1024;
 
 /// What the gateway vouches for to nodes.
 pub struct Client {
+    /// With its port, for the audit log.
     pub address: HeaderValue,
     /// DER in base64, if the listener has verified one.
     pub certificate: Option<HeaderValue>,

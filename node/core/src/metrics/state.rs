@@ -113,6 +113,11 @@ fn add_unsealed(scrape: &mut Scrape, node: &Unsealed, peer: &[(&str, &str)]) {
             age.as_secs_f64(),
         );
     }
+    let audit = node.settings.audit.census();
+    for (state, count) in [("working", audit.working), ("blocked", audit.blocked)] {
+        scrape.add("strongroom_audit_devices", "Audit devices, by how they are.", &[("state", state)], count as f64);
+    }
+    scrape.add("strongroom_audit_queued_bytes", "Audit entries not yet written.", &[], audit.queued_bytes as f64);
     scrape.add("strongroom_cache_bytes", "Size of the cache.", &[], node.cache.bytes() as f64);
     for (result, count) in ["hit", "miss"].into_iter().zip(node.cache.lookups()) {
         scrape.add("strongroom_cache_lookups_total", "Look-ups in the cache.", &[("result", result)], count as f64);

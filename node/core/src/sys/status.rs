@@ -20,6 +20,9 @@ pub(crate) fn state(core: &Core, node: Option<&Unsealed>) -> Result<(State, Opti
         Some(_) if core.draining.load(Ordering::Relaxed) => State::Draining,
         Some(Condition::CatchingUp) => return Ok((State::CutOff, Some("catching up with the quorum".into()))),
         Some(Condition::CutOff) => return Ok((State::CutOff, Some("in touch with no quorum".into()))),
+        Some(_) if core.settings.audit.are_all_blocked() => {
+            return Ok((State::AuditBlocked, Some("no audit device takes entries".into())));
+        }
         Some(Condition::Leading) => State::Active,
         Some(Condition::Following) => State::Standby,
     };

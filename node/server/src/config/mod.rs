@@ -19,8 +19,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 pub use address::Address;
-pub(crate) use listener::{ForwardedFor, Limits, ListenerConfig, TlsConfig};
 use listener::OpenCeremonies;
+pub(crate) use listener::{ForwardedFor, Limits, ListenerConfig, TlsConfig};
 pub(crate) use storage::Storage;
 use strongroom_common::hcl::{self, Block, Document};
 use strongroom_common::logging::{Format, Level};

@@ -87,6 +87,38 @@ fn listeners_add_up_and_later_settings_win() {
 }
 
 #[test]
+fn audit_and_lockout_stanzas_are_read_from_hcl_and_json() {
+    let hcl = r#"audit "file" "out" { description = "d" options { file_path = "stdout" log_raw = true } }
+        user_lockout "userpass" { lockout_threshold = "3" lockout_duration = "10m" disable_lockout = false }"#;
+    let json = json!({
+        "audit": [{"file": {"out": {"description": "d", "options": {"file_path": "stdout", "log_raw": "true"}}}}],
+        "user_lockout": {"userpass": {"lockout_threshold": 3, "lockout_duration": 600, "disable_lockout": "false"}},
+    });
+    let configs = [hcl, &json.to_string()].map(|text| load(&[STORAGE, LISTENER, text]));
+    assert!(configs[0].audit.devices == configs[1].audit.devices);
+    for config in &configs {
+        assert!(config.warnings.is_empty() && config.to_string().contains("Audit Device: out/ (file)"));
+        let rule = &config.lockout.by_kind["userpass"];
+        assert_eq!((rule.threshold, rule.duration), (Some(3), Some(Duration::from_secs(600))));
+        assert_eq!((rule.counter_reset, rule.disable, config.lockout.disabled), (None, Some(false), false));
+    }
+    assert!(load_with(&[STORAGE, LISTENER], &[("VAULT_DISABLE_USER_LOCKOUT", "true")]).unwrap().lockout.disabled);
+}
+
+#[test]
+fn ceremonies_need_a_token_unless_the_listener_or_the_node_lifts_that() {
+    let open = |node: &str, lines: &str| {
+        let open = load(&[STORAGE, node, &listener(lines)]).listeners[0].open_ceremonies;
+        [open.rekey, open.generate_root].map(|is_open| is_open == Some(true))
+    };
+    let both = r#"enable_unauthenticated_access = ["rekey", "generate-root"]"#;
+    assert_eq!(open("", ""), [false, false]);
+    assert_eq!(open("", "disable_unauthed_rekey_endpoints = false"), [true, false]);
+    assert_eq!(open(both, ""), [true, true]);
+    assert_eq!(open(both, "disable_unauthed_rekey_endpoints = true"), [false, true]);
+}
+
+#[test]
 fn a_folder_gives_its_configuration_files_once_and_in_order() {
     let folder = tempfile::tempdir().unwrap();
     for name in ["b.json", "a.hcl", "a.hcl~", ".#a.hcl", "notes.txt"] {
@@ -124,7 +156,12 @@ fn what_is_wrong_or_would_be_less_safe_is_refused_by_name() {
         (r#"storage "raft" {}"#.into(), "needs a path"),
         (r#"storage "inmem" {} backend "inmem" {}"#.into(), "only one storage"),
         (r#"seal "awskms" { secret_key = "hunter2" }"#.into(), r#"seal "awskms" is not supported"#),
-        (r#"audit "file" "a" {}"#.into(), r#""audit" is not supported"#),
+        (r#"audit "file" "a" {}"#.into(), "file_path is required"),
+        (r#"audit "file" { options { file_path = "a" } }"#.into(), "file_path is required"),
+        (r#"audit "file" {}"#.into(), "needs a type and a path"),
+        (r#"audit "syslog" "a" {} audit "syslog" "a/" {}"#.into(), "another audit device has the path"),
+        (r#"audit_allowed_folders = ["logs"]"#.into(), "must list absolute paths"),
+        (r#"user_lockout "token" {}"#.into(), r#"user_lockout "token" is not supported"#),
         (r#"listener "unix" {}"#.into(), r#"listener "unix" is not supported"#),
         (r#"api_addr = "https://user:hunter2@a:8200""#.into(), r#""api_addr" must be a URL"#),
         (r#"api_addr = "a:8200""#.into(), r#""api_addr" must be a URL"#),
