@@ -2,9 +2,15 @@
 //!
 //! A ciphertext is a version byte, the key's term in four big-endian bytes, a random nonce of twelve, and
 //! AES-256-GCM's output. Its associated data is where it is stored, so it opens nowhere else.
+//!
+//! A sealed token is the term, a version byte, a random salt of twenty-four bytes, and AES-256-GCM's output under a key
+//! that is derived from the term's key and that salt. So tokens use up none of the term's nonces, and need no counting.
 
-use aes_gcm::aead::{AeadInOut, KeyInit};
-use aes_gcm::{Aes256Gcm, Nonce, Tag};
+use std::sync::Arc;
+
+use aes_gcm::aead::{AeadInOut, KeyInit, Nonce};
+use aes_gcm::{Aes256Gcm, Tag};
+use arc_swap::ArcSwap;
 use hmac::{Hmac, Mac};
 use rand::TryRng;
 use serde::de::DeserializeOwned;
@@ -14,33 +20,29 @@ use subtle::ConstantTimeEq;
 use zeroize::{Zeroize, Zeroizing};
 
 use crate::error::{Error, Result};
+pub(crate) use crate::seal::Keyring;
 use crate::storage::{decode, encode};
-use crate::time::Time;
 
 const VERSION: u8 = 1;
 const NONCE_AT: usize = 5;
 const HEADER: usize = NONCE_AT + 12;
 const TAG: usize = 16;
+const TOKEN_HEADER: usize = 5 + 24;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Key(Box<[u8; 32]>);
 
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Keyring {
-    /// Oldest first. A key's term is its place, counted from one.
-    terms: Vec<Term>,
-    /// Never rotated, since stored keys and tokens in the field are made with it.
-    hash_key: Key,
-}
+/// The terms of one keyring, ready for use.
+pub(crate) struct Ciphers(Vec<Cipher>);
 
-#[derive(Serialize, Deserialize)]
-struct Term {
-    key: Key,
-    installed: Time,
+struct Cipher {
+    values: Aes256Gcm,
+    token_keys: Hmac<Sha256>,
 }
 
 pub(crate) struct Barrier {
-    ciphers: Vec<Aes256Gcm>,
+    /// Those of the newest state that this node has applied.
+    ciphers: ArcSwap<Ciphers>,
     name_hash: Hmac<Sha256>,
     token_mac: Hmac<Sha256>,
     index_mac: Hmac<Sha256>,
@@ -81,6 +83,21 @@ impl Key {
         decode(&decrypt(&self.cipher(), purpose, ciphertext)?).ok()
     }
 
+    /// Another key, which tells nothing of this one.
+    pub fn derive(&self, purpose: &str) -> Result<Self> {
+        Ok(Self::from_mac(self.mac()?.chain_update(purpose)))
+    }
+
+    fn from_mac(mac: Hmac<Sha256>) -> Self {
+        let mut key = Self(Box::default());
+        key.0.copy_from_slice(mac.finalize().as_bytes());
+        key
+    }
+
+    fn mac(&self) -> Result<Hmac<Sha256>> {
+        Hmac::new_from_slice(self.expose()).map_err(Error::internal)
+    }
+
     fn cipher(&self) -> Aes256Gcm {
         Aes256Gcm::new(self.expose().into())
     }
@@ -92,36 +109,71 @@ impl Drop for Key {
     }
 }
 
-impl Keyring {
-    pub fn generate() -> Result<Self> {
-        Ok(Self { terms: vec![Term { key: Key::generate()?, installed: Time::now() }], hash_key: Key::generate()? })
+impl Ciphers {
+    pub fn new(keyring: &Keyring) -> Result<Arc<Self>> {
+        let ready = |key: &Key| Ok(Cipher { values: key.cipher(), token_keys: key.derive("batch tokens")?.mac()? });
+        Ok(Arc::new(Self(keyring.keys().map(ready).collect::<Result<_>>()?)))
+    }
+
+    pub fn encrypt(&self, key: &str, plaintext: &[u8]) -> Result<Vec<u8>> {
+        let (term, cipher) = self.newest()?;
+        encrypt(&cipher.values, term, key, plaintext)
+    }
+
+    pub fn decrypt(&self, key: &str, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
+        let cipher = term_of(ciphertext).and_then(|term| self.of_term(term));
+        let plaintext = cipher.and_then(|cipher| decrypt(&cipher.values, key, ciphertext));
+        plaintext.ok_or_else(|| Error::internal("decryption failed"))
+    }
+
+    fn newest(&self) -> Result<(u32, &Cipher)> {
+        Ok((self.0.len() as u32, self.0.last().ok_or_else(|| Error::internal("the keyring is empty"))?))
+    }
+
+    fn of_term(&self, term: u32) -> Option<&Cipher> {
+        self.0.get((term as usize).checked_sub(1)?)
+    }
+}
+
+impl Cipher {
+    /// The key seals this one token, so its nonce may be fixed.
+    fn for_token(&self, header: &[u8]) -> Aes256Gcm {
+        Key::from_mac(self.token_keys.clone().chain_update(header)).cipher()
     }
 }
 
 impl Barrier {
     pub fn new(keyring: &Keyring) -> Result<Self> {
-        let hmac = |key: &[u8]| Hmac::<Sha256>::new_from_slice(key).map_err(Error::internal);
-        let derived = |label: &str| {
-            hmac(&*Zeroizing::<[u8; 32]>::new(
-                hmac(keyring.hash_key.expose())?.chain_update(label).finalize().into_bytes().into(),
-            ))
-        };
+        let derived = |purpose| keyring.hash_key.derive(purpose)?.mac();
         Ok(Self {
-            ciphers: keyring.terms.iter().map(|term| term.key.cipher()).collect(),
+            ciphers: ArcSwap::new(Ciphers::new(keyring)?),
             name_hash: derived("names")?,
             token_mac: derived("token envelopes")?,
             index_mac: derived("index headers")?,
         })
     }
 
-    pub fn encrypt(&self, key: &str, plaintext: &[u8]) -> Result<Vec<u8>> {
-        let newest = self.ciphers.last().ok_or_else(|| Error::internal("the keyring is empty"))?;
-        encrypt(newest, self.ciphers.len() as u32, key, plaintext)
+    pub fn ciphers(&self) -> Arc<Ciphers> {
+        self.ciphers.load_full()
     }
 
-    pub fn decrypt(&self, key: &str, ciphertext: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
-        let cipher = term_of(ciphertext).and_then(|term| self.ciphers.get((term as usize).checked_sub(1)?));
-        cipher.and_then(|cipher| decrypt(cipher, key, ciphertext)).ok_or_else(|| Error::internal("decryption failed"))
+    pub fn install(&self, ciphers: Arc<Ciphers>) {
+        self.ciphers.store(ciphers);
+    }
+
+    pub fn seal_token(&self, contents: &[u8]) -> Result<Vec<u8>> {
+        let ciphers = self.ciphers.load();
+        let ((term, cipher), salt) = (ciphers.newest()?, rand::random::<[u8; 24]>());
+        let mut out = [term.to_be_bytes().as_slice(), &[VERSION], &salt, contents, &[0; TAG]].concat();
+        let (header, rest) = out.split_at_mut(TOKEN_HEADER);
+        encrypt_in_place(&cipher.for_token(header), &Default::default(), &[], rest).map(|()| out)
+    }
+
+    /// `None` unless the token is whole, and of a term that this node has applied.
+    pub fn open_token(&self, sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        let (header, rest) = sealed.split_at_checked(TOKEN_HEADER).filter(|(header, _)| header[4] == VERSION)?;
+        let cipher = self.ciphers.load().of_term(u32::from_be_bytes(*header.first_chunk()?))?.for_token(header);
+        decrypt_tagged(&cipher, &Default::default(), &[], rest)
     }
 
     /// 160 bits in hex. `domain` holds no NUL.
@@ -149,10 +201,14 @@ impl Barrier {
 fn encrypt(cipher: &Aes256Gcm, term: u32, place: &str, plaintext: &[u8]) -> Result<Vec<u8>> {
     let nonce: [u8; 12] = rand::random();
     let mut out = [[VERSION].as_slice(), &term.to_be_bytes(), &nonce, plaintext, &[0; TAG]].concat();
-    let (body, tag) = out[HEADER..].split_at_mut(plaintext.len());
-    let made = cipher.encrypt_inout_detached(&nonce.into(), place.as_bytes(), body.into()).map_err(Error::internal)?;
-    tag.copy_from_slice(&made);
-    Ok(out)
+    encrypt_in_place(cipher, &nonce.into(), place.as_bytes(), &mut out[HEADER..]).map(|()| out)
+}
+
+/// `buffer` ends with room for the tag.
+fn encrypt_in_place(cipher: &Aes256Gcm, nonce: &Nonce<Aes256Gcm>, bound_to: &[u8], buffer: &mut [u8]) -> Result<()> {
+    let (body, tag) = buffer.split_at_mut(buffer.len() - TAG);
+    tag.copy_from_slice(&cipher.encrypt_inout_detached(nonce, bound_to, body.into()).map_err(Error::internal)?);
+    Ok(())
 }
 
 fn term_of(ciphertext: &[u8]) -> Option<u32> {
@@ -161,10 +217,18 @@ fn term_of(ciphertext: &[u8]) -> Option<u32> {
 
 fn decrypt(cipher: &Aes256Gcm, place: &str, ciphertext: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
     let (header, rest) = ciphertext.split_at_checked(HEADER)?;
-    let (body, tag) = rest.split_at_checked(rest.len().checked_sub(TAG)?)?;
-    let (nonce, tag) = (Nonce::try_from(&header[NONCE_AT..]).ok()?, Tag::try_from(tag).ok()?);
+    decrypt_tagged(cipher, &header[NONCE_AT..].try_into().ok()?, place.as_bytes(), rest)
+}
+
+fn decrypt_tagged(
+    cipher: &Aes256Gcm,
+    nonce: &Nonce<Aes256Gcm>,
+    bound_to: &[u8],
+    tagged: &[u8],
+) -> Option<Zeroizing<Vec<u8>>> {
+    let (body, tag) = tagged.split_at_checked(tagged.len().checked_sub(TAG)?)?;
     let mut plaintext = Zeroizing::new(body.to_vec());
-    cipher.decrypt_inout_detached(&nonce, place.as_bytes(), plaintext.as_mut_slice().into(), &tag).ok()?;
+    cipher.decrypt_inout_detached(nonce, bound_to, plaintext.as_mut_slice().into(), &Tag::try_from(tag).ok()?).ok()?;
     Some(plaintext)
 }
 
@@ -172,15 +236,38 @@ fn decrypt(cipher: &Aes256Gcm, place: &str, ciphertext: &[u8]) -> Option<Zeroizi
 mod tests {
     use super::*;
 
-    fn barrier() -> Barrier {
+    fn keyring() -> Keyring {
         let key = |byte| Key::from_bytes(&[byte; 32]).unwrap();
-        Barrier::new(&Keyring { terms: vec![Term { key: key(1), installed: Time::default() }], hash_key: key(2) })
-            .unwrap()
+        Keyring::of(key(1), key(2))
+    }
+
+    fn barrier() -> Barrier {
+        Barrier::new(&keyring()).unwrap()
+    }
+
+    #[test]
+    fn a_token_opens_only_whole_and_under_its_own_term() {
+        let rotated = || {
+            let mut keyring = keyring();
+            keyring.add_term().unwrap();
+            Barrier::new(&keyring).unwrap()
+        };
+        let (barrier, later) = (barrier(), rotated());
+        let (old, new) = (barrier.seal_token(b"secret").unwrap(), later.seal_token(b"secret").unwrap());
+        assert_eq!((&old[..5], &new[..5]), (&[0, 0, 0, 1, 1][..], &[0, 0, 0, 2, 1][..]));
+        assert_eq!(*later.open_token(&old).unwrap(), b"secret");
+        assert!(barrier.open_token(&new).is_none() && rotated().open_token(&new).is_none());
+        for at in 0..new.len() {
+            let mut damaged = new.clone();
+            damaged[at] ^= 3;
+            assert!(later.open_token(&damaged).is_none() && later.open_token(&new[..at]).is_none());
+        }
+        assert_ne!(barrier.seal_token(b"secret").unwrap()[TOKEN_HEADER..], old[TOKEN_HEADER..]);
     }
 
     #[test]
     fn a_value_opens_only_whole_and_in_its_place() {
-        let barrier = barrier();
+        let barrier = barrier().ciphers();
         let ciphertext = barrier.encrypt("here", b"secret").unwrap();
         assert_eq!(*barrier.decrypt("here", &ciphertext).unwrap(), b"secret");
         assert!(barrier.decrypt("there", &ciphertext).is_err());
@@ -198,6 +285,7 @@ mod tests {
         let barrier = barrier();
         assert_eq!(
             *barrier
+                .ciphers()
                 .decrypt(
                     "here",
                     &hex::decode("01000000010303030303030303030303038b0477e89af02c69a0cb5c38a700633db05a1c24b99c")

@@ -1,9 +1,7 @@
 //! What a node has only while it is unsealed: its keys, its cache and its run of Raft.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
@@ -14,17 +12,19 @@ use tokio_util::sync::CancellationToken;
 
 use crate::barrier::{Barrier, Signed};
 use crate::cluster::Cluster;
-use crate::config::ConsistencyConfig;
 use crate::error::{Error, Result};
-use crate::seal::SealRecord;
-use crate::storage::{Cache, Transaction, keys};
+use crate::mount::Backends;
+use crate::seal::{OpenSeal, count_encryptions};
+use crate::settings::Settings;
+use crate::storage::{Cache, Transaction};
 
 pub(crate) struct Unsealed {
     pub health_of_peers: crate::autopilot::Observations,
     pub settings: Settings,
-    pub seal: SealRecord,
+    pub backends: Arc<Backends>,
+    pub seal: Arc<OpenSeal>,
     pub cluster: Cluster,
-    pub barrier: Barrier,
+    pub barrier: Arc<Barrier>,
     pub cache: Arc<Cache>,
     pub replica: Arc<Replica>,
     /// Cancelled when the node is sealed.
@@ -35,49 +35,29 @@ pub(crate) struct Unsealed {
     pub epoch: AtomicU32,
 }
 
-#[derive(Clone)]
-pub(crate) struct Settings {
-    /// Absent with in-memory storage.
-    pub data_folder: Option<Arc<Path>>,
-    pub default_lease_ttl: Duration,
-    pub max_lease_ttl: Duration,
-    pub max_json_depth: usize,
-    pub consistency: ConsistencyConfig,
-}
-
-impl Settings {
-    pub fn uses_raft(&self) -> bool {
-        self.data_folder.is_some()
-    }
-
-    /// The data folder, or the refusal of a route that needs Raft.
-    pub fn raft_folder(&self) -> Result<&Arc<Path>> {
-        self.data_folder.as_ref().ok_or_else(|| Error::invalid("raft storage is not in use"))
-    }
-}
-
 impl Unsealed {
     pub fn is_serving(&self) -> bool {
         matches!(self.replica.condition(), Condition::Leading | Condition::Following)
     }
 
-    /// Fails once a restore has brought in the state of a cluster with other keys.
+    /// Fails once the state is under keys that this node lacks, as after the restore of another cluster's snapshot.
     pub fn view(&self) -> Result<Arc<View>> {
         let view = self.replica.view();
         self.must_have_keys(&view).map(|()| view)
     }
 
     fn must_have_keys(&self, view: &View) -> Result<()> {
+        if !self.seal.opens(view) {
+            return Err(Error::sealed());
+        }
         if view.epoch() > self.epoch.load(Ordering::Relaxed) {
-            let seal = view.get(keys::SEAL)?.and_then(|stored| SealRecord::decode(stored.as_ref()).ok());
-            seal.filter(|seal| *seal == self.seal).ok_or_else(Error::sealed)?;
             self.epoch.fetch_max(view.epoch(), Ordering::Relaxed);
         }
         Ok(())
     }
 
     pub fn read<'t>(&'t self, view: &'t View) -> Transaction<'t> {
-        Transaction::read_only(Reader::new(view), &self.barrier, &self.cache)
+        Transaction::under(self.seal.ciphers_at(view), Reader::new(view), &self.barrier, &self.cache)
     }
 
     /// Runs a transaction in its turn. Nothing that it found may be told before the commit has been confirmed.
@@ -86,8 +66,11 @@ impl Unsealed {
         let (found, changes): (T, Changes) = {
             let reader = turn.reader();
             self.must_have_keys(reader.view())?;
-            let mut txn = Transaction::writable(reader, &self.barrier, &self.cache);
-            (run(&mut txn)?, txn.take_changes())
+            let keys = self.seal.keys_ahead(&reader)?;
+            let mut txn = Transaction::under(keys.ciphers.clone(), reader, &self.barrier, &self.cache).made_writable();
+            let found = run(&mut txn)?;
+            count_encryptions(&keys, &mut txn)?;
+            (found, txn.take_changes())
         };
         Ok((found, turn.commit(changes)?))
     }

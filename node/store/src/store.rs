@@ -48,6 +48,12 @@ impl Store {
         Ok(self.view().meta()?.last_membership.nodes().map(|(_, member)| member.clone()).collect())
     }
 
+    /// The term and index of the last entry that this node has. Of two nodes, the one with the greater pair is ahead.
+    pub fn log_end(&self) -> Result<(u64, u64)> {
+        let view = self.view();
+        Ok(self.log.last_id()?.map_or((0, 0), |last| (last.term, last.index)).max((view.term(), view.index())))
+    }
+
     /// Whether this node has learnt that its cluster removed it.
     pub fn is_removed(&self) -> Result<bool> {
         self.log.is_removed()

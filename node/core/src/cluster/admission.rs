@@ -67,7 +67,7 @@ pub(super) fn welcome_for(id: NodeId) -> String {
 
 pub(crate) async fn challenge(task: Task, _: NoInput) -> Result<Reply> {
     task.core.settings.raft_folder()?;
-    let seal = &task.core.unsealed()?.seal;
+    let seal = &task.core.unsealed()?.seal.keys().record;
     let challenge = STANDARD.encode(&seal.join_key);
     Reply::bare(&Challenge { cluster_id: seal.cluster_id.clone(), seal_config: seal.config, challenge })
 }
@@ -75,9 +75,15 @@ pub(crate) async fn challenge(task: Task, _: NoInput) -> Result<Reply> {
 pub(crate) async fn answer(task: Task, envelope: Envelope) -> Result<Reply> {
     task.core.settings.raft_folder()?;
     let node = task.core.unsealed()?;
-    let key = &node.cluster.join_key;
+    // Taken before the admission, so that the state which the node is sent is no older than they are.
+    let keys = node.seal.keys();
+    let key = &keys.join_key(&node.cluster)?;
     let Application { id, member } = envelope.open(key, APPLICATION).ok_or(Error::PermissionDenied)?;
+    // A node that is catching up may not yet know of a rekey, which has made this key worthless.
+    if !node.replica.has_caught_up() || node.seal.keys().record.rekeys != keys.record.rekeys {
+        return Err(strongroom_store::Error::NoLeader.into());
+    }
     node.replica.admit(id, member).await?;
-    let welcome = Welcome { seal: node.seal.clone(), cluster: node.cluster.clone() };
+    let welcome = Welcome { seal: keys.record.clone(), cluster: node.cluster.clone() };
     Reply::bare(&Envelope::close(key, &welcome_for(id), &welcome)?)
 }

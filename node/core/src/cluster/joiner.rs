@@ -47,11 +47,22 @@ impl Joiner {
     pub fn seal_config(&self) -> Option<SealConfig> {
         self.0.lock().found.as_ref().map(|(_, challenge)| challenge.seal_config)
     }
+
+    /// A rekey may have changed the threshold since the cluster was found.
+    pub async fn refresh_challenge(&self) {
+        let target = self.0.lock().found.as_ref().map(|(target, _)| target.clone());
+        if let Ok(found) = find(target.as_slice()).await {
+            self.0.lock().found = Some(found);
+        }
+    }
 }
 
 impl Core {
     /// Runs until the node has a cluster's data on disk.
     pub(crate) async fn retry_join(self: Arc<Self>) {
+        if self.settings.recovery_mode {
+            return self.announce_recovery_mode();
+        }
         let mut last_failure = None;
         while self.settings.uses_raft() && matches!(self.stored_seal(), Ok(None)) {
             let targets = self.joiner.0.lock().retried.clone();

@@ -22,7 +22,7 @@ use crate::error::{Error, Result};
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Cluster {
     pub name: String,
-    /// Whoever has it has opened the seal.
+    /// The join key until the first rekey.
     pub join_key: Key,
     #[serde(with = "serde_bytes")]
     ca_certificate: Vec<u8>,

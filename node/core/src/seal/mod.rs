@@ -2,26 +2,36 @@
 //!
 //! Shares give the seal key, which opens the root key, which opens the keyring, which opens everything else.
 
+mod keyring;
+mod open;
+mod opened;
 mod record;
+mod rotation;
 mod shamir;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
-pub(crate) use record::{SealConfig, SealRecord};
-pub(crate) use shamir::{Share, Shares};
+pub(crate) use keyring::{Keyring, RotationConfig};
+pub(crate) use open::OpenSeal;
+pub(crate) use opened::Keys;
+pub(crate) use record::{Backup, SealConfig, SealRecord};
+pub(crate) use rotation::{MOST_ENCRYPTIONS, count_encryptions, encryptions, rotate};
+pub(crate) use shamir::{Share, Shares, split};
 use strongroom_store::{Reader, Replica, ReplicaConfig};
 use tokio_util::sync::CancellationToken;
 use zeroize::Zeroizing;
 
-use crate::barrier::{Barrier, Key, Keyring};
+use crate::barrier::{Barrier, Key};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
-use crate::storage::{Cache, Transaction, decode, encode, keys};
+use crate::storage::{Cache, Transaction, decode, keys};
 use crate::unsealed::Unsealed;
-use crate::{Core, autopilot, mount, policy, snapshot, sweeper, token};
+use crate::{Core, agenda, audit, autopilot, mount, policy, snapshot, sweeper, token};
 
 pub(crate) struct Initialised {
     pub shares: Vec<Share>,
@@ -36,29 +46,33 @@ impl Core {
     /// `None` until the node has been initialised or has found a cluster to join.
     pub(crate) fn seal_config(&self) -> Result<Option<SealConfig>> {
         if let Some(node) = self.unsealed.load().as_ref() {
-            return Ok(Some(node.seal.config));
+            return Ok(Some(node.seal.keys().record.config));
         }
         Ok(self.stored_seal()?.map(|seal| seal.config).or_else(|| self.joiner.seal_config()))
     }
 
+    pub(crate) fn must_be_uninitialised(&self) -> Result<()> {
+        self.seal_config()?.map_or(Ok(()), |_| Err(Error::invalid("Vault is already initialized")))
+    }
+
     pub(crate) async fn initialise(&self, config: SealConfig) -> Result<Initialised> {
         let _transition = self.transition.lock().await;
-        if self.seal_config()?.is_some() {
-            return Err(Error::invalid("Vault is already initialized"));
-        }
-        let (seal_key, keyring) = (Key::generate()?, Keyring::generate()?);
+        self.must_be_uninitialised()?;
+        let seal_key = Key::generate()?;
         let (shares, cluster) = (shamir::split(&seal_key, config)?, Cluster::generate(self.cluster_name.clone())?);
-        let seal = SealRecord::new(config, &seal_key, &keyring, &cluster.join_key)?;
+        let founding = Keys::generate(config, &seal_key, &cluster.join_key)?;
 
-        let (root_token, mut changes) = {
-            let (view, barrier, cache) = (self.store.view(), Barrier::new(&keyring)?, Cache::new(0));
+        let (root_token, changes) = {
+            let (view, barrier, cache) = (self.store.view(), Barrier::new(&founding.keyring)?, Cache::new(0));
             let mut txn = Transaction::writable(Reader::new(&view), &barrier, &cache);
             txn.put(keys::CLUSTER, &cluster)?;
             mount::install_builtin(&mut txn, keys::ROOT_NAMESPACE)?;
             policy::install_default(&mut txn, keys::ROOT_NAMESPACE)?;
-            (token::create_root(&mut txn)?, txn.take_changes())
+            let root_token = token::create_root(&mut txn)?;
+            founding.record.store(&mut txn)?;
+            rotation::begin_count(&founding, &mut txn)?;
+            (root_token, txn.take_changes())
         };
-        changes.put(keys::SEAL.into(), encode(&seal)?.to_vec().into());
         let (store, founder) = (self.store.clone(), self.member.clone());
         tokio::task::spawn_blocking(move || store.found_cluster(founder, &changes))
             .await
@@ -73,33 +87,41 @@ impl Core {
         if self.unsealed.load().is_some() {
             return Ok(());
         }
-        if self.store.is_removed()? {
-            return Err(Error::invalid("this node was removed from its cluster; empty its data folder to join again"));
+        self.must_not_be_removed()?;
+        let is_first_share = self.shares.lock().progress() == 0;
+        if is_first_share && self.stored_seal()?.is_none() {
+            self.joiner.refresh_challenge().await;
         }
         let config = self.seal_config()?.ok_or_else(|| Error::invalid("Vault is not initialized"))?;
         let Some(seal_key) = self.shares.lock().add(share, config)? else { return Ok(()) };
-        let (seal, barrier, cluster) = match self.stored_seal()? {
-            Some(seal) => {
-                let barrier = seal.open(&seal_key)?;
-                let view = self.store.view();
-                let stored =
-                    view.get(keys::CLUSTER)?.ok_or_else(|| Error::internal("the cluster's record is missing"))?;
-                let cluster = decode(&barrier.decrypt(keys::CLUSTER, stored.as_ref())?)?;
-                (seal, barrier, cluster)
-            }
+        let (seal, cluster) = match self.stored_seal()? {
+            Some(record) => self.open_stored(record, &seal_key)?,
             None => {
-                let (seal, cluster) = self.complete_join(&seal_key).await?;
-                let barrier = seal.open(&seal_key)?;
-                (seal, barrier, cluster)
+                let (record, cluster) = self.complete_join(&seal_key).await?;
+                (OpenSeal::new(Keys::unseal(record, &seal_key)?, 0)?, cluster)
             }
         };
-        let node = self.start(seal, barrier, cluster).await?;
+        let node = self.start(seal, cluster).await?;
+        self.set_to_work(&node);
         drop(transition);
         settle(&node).await;
         Ok(())
     }
 
-    async fn start(self: &Arc<Self>, seal: SealRecord, barrier: Barrier, cluster: Cluster) -> Result<Arc<Unsealed>> {
+    pub(crate) fn must_not_be_removed(&self) -> Result<()> {
+        let refusal = "this node was removed from its cluster; empty its data folder to join again";
+        if self.store.is_removed()? { Err(Error::invalid(refusal)) } else { Ok(()) }
+    }
+
+    pub(crate) fn open_stored(&self, record: SealRecord, seal_key: &Key) -> Result<(Arc<OpenSeal>, Cluster)> {
+        let (keys, view) = (Keys::unseal(record, seal_key)?, self.store.view());
+        let stored = view.get(keys::CLUSTER)?.ok_or_else(|| Error::internal("the cluster's record is missing"))?;
+        let cluster = decode(&keys.ciphers.decrypt(keys::CLUSTER, stored.as_ref())?)?;
+        Ok((OpenSeal::new(keys, view.epoch())?, cluster))
+    }
+
+    /// Starts Raft, and nothing else.
+    pub(crate) async fn start(self: &Arc<Self>, seal: Arc<OpenSeal>, cluster: Cluster) -> Result<Arc<Unsealed>> {
         if self.stopping.is_cancelled() {
             return Err(strongroom_store::Error::Stopped.into());
         }
@@ -110,34 +132,40 @@ impl Core {
             performance_multiplier: self.storage.performance_multiplier,
             snapshot_threshold: self.storage.snapshot_threshold,
             trailing_logs: self.storage.trailing_logs,
-            observer: cache.clone(),
+            observer: Arc::new(open::Listeners(Arc::downgrade(&seal), cache.clone())),
             on_forward: Box::new(move |message| crate::pipeline::answer_forwarded(core.clone(), message).boxed()),
         };
         let epoch = self.store.view().epoch().into();
         let replica = Replica::start(&self.store, config).await?;
         let (settings, sealing, last_header) = (self.settings.clone(), CancellationToken::new(), Default::default());
-        let node = Arc::new(Unsealed {
+        Ok(Arc::new(Unsealed {
             settings,
+            backends: self.backends.clone(),
+            barrier: seal.barrier.clone(),
             seal,
             cluster,
-            barrier,
             cache,
             replica,
             sealing,
             last_header,
             epoch,
             health_of_peers: Default::default(),
-        });
+        }))
+    }
+
+    fn set_to_work(self: &Arc<Self>, node: &Arc<Unsealed>) {
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(sweeper::run(node.clone())));
+        tokio::spawn(node.sealing.clone().run_until_cancelled_owned(agenda::run(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(autopilot::run(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(snapshot::run_schedules(node.clone())));
+        tokio::spawn(node.sealing.clone().run_until_cancelled_owned(rotation::tend(node.clone())));
+        tokio::spawn(node.sealing.clone().run_until_cancelled_owned(audit::run(Arc::downgrade(self), node.clone())));
         self.unsealed.store(Some(node.clone()));
         tokio::spawn(self.clone().seal_when_keys_change(node.clone()));
         if self.draining.load(Ordering::Relaxed) {
             node.replica.retire();
         }
         tracing::info!("the node is unsealed");
-        Ok(node)
     }
 
     /// The keys are wiped as soon as the requests in flight, which now fail, have let go of them.
@@ -158,13 +186,12 @@ impl Core {
     }
 
     async fn seal_when_keys_change(self: Arc<Self>, node: Arc<Unsealed>) {
-        let keys_change = async {
-            while let Ok(epoch) = node.view().map(|view| view.epoch()) {
-                node.replica.wait_until(|view| view.epoch() != epoch).await;
-            }
-        };
+        let keys_change = node.replica.wait_until(|view| !node.seal.opens(view));
         if node.sealing.run_until_cancelled(keys_change).await.is_some() {
-            tracing::warn!("another cluster's snapshot was restored; unseal this node with that cluster's shares");
+            tracing::warn!(
+                "the state is now under other keys, as after the restore of another cluster's snapshot; \
+                 unseal this node with the shares that go with it"
+            );
             self.seal().await;
         }
     }

@@ -1,23 +1,28 @@
-//! The one stored record that a sealed node can read.
+//! The one stored record that a sealed node can read. Only this module knows what the shares open.
+
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
-use crate::barrier::{Barrier, Key, Keyring};
+use super::Keyring;
+use crate::barrier::Key;
 use crate::error::{Error, Result};
-use crate::storage::decode;
+use crate::storage::{Transaction, decode, encode, keys};
 
 /// The version of every record above the store.
 const FORMAT: u32 = 1;
 const ROOT_KEY: &str = "root key";
+const NEXT_ROOT_KEY: &str = "next root key";
 const KEYRING: &str = "keyring";
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SealConfig {
     pub shares: u8,
     pub threshold: u8,
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct SealRecord {
     format: u32,
     pub cluster_id: String,
@@ -31,21 +36,31 @@ pub(crate) struct SealRecord {
     /// Under the root key.
     #[serde(with = "serde_bytes")]
     keyring: Vec<u8>,
+    /// Tells one set of shares from the next.
+    #[serde(default)]
+    pub rekeys: u32,
+    /// Recent root keys, oldest first, each under the one before it. By these a running node follows a rekey without
+    /// shares. But so could a holder of the old shares with an old disk, so they go once every member has had them.
+    #[serde(default)]
+    pub handovers: Vec<ByteBuf>,
+    /// It lies here so that it stays with the shares through a restore.
+    #[serde(default)]
+    pub backup: Option<Backup>,
+}
+
+/// The shares of a rekey, each encrypted to its holder.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Backup {
+    pub nonce: String,
+    /// OpenPGP messages, by the fingerprint of the holder's key.
+    pub shares: BTreeMap<String, Vec<ByteBuf>>,
 }
 
 impl SealRecord {
     pub const JOIN_KEY: &str = "join key";
 
-    pub fn new(config: SealConfig, seal_key: &Key, keyring: &Keyring, join_key: &Key) -> Result<Self> {
-        let root_key = Key::generate()?;
-        Ok(Self {
-            format: FORMAT,
-            cluster_id: crate::random::uuid().to_string(),
-            config,
-            join_key: seal_key.wrap(Self::JOIN_KEY, join_key)?,
-            root_key: seal_key.wrap(ROOT_KEY, &root_key)?,
-            keyring: root_key.wrap(KEYRING, keyring)?,
-        })
+    pub(super) fn of_new_cluster() -> Self {
+        Self { format: FORMAT, cluster_id: crate::random::uuid().to_string(), ..Self::default() }
     }
 
     pub fn decode(stored: &[u8]) -> Result<Self> {
@@ -57,10 +72,54 @@ impl SealRecord {
         decode(stored)
     }
 
-    pub fn open(&self, seal_key: &Key) -> Result<Barrier> {
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        Ok(encode(self)?.to_vec())
+    }
+
+    /// Nodes take their keys from the record alone, so keys change if and when the transaction commits.
+    pub fn store(&self, txn: &mut Transaction<'_>) -> Result<()> {
+        txn.put_unencrypted(keys::SEAL, self.encode()?)
+    }
+
+    pub fn without_handovers(self) -> Self {
+        Self { handovers: Vec::new(), ..self }
+    }
+
+    /// Whether shares that gave this key are the current ones.
+    pub fn is_opened_by(&self, seal_key: &Key) -> bool {
+        self.unlock(seal_key).is_ok()
+    }
+
+    /// Gives the root key.
+    pub(super) fn unlock(&self, seal_key: &Key) -> Result<Key> {
         check_format(self.format)?;
-        let root_key: Key = seal_key.unwrap(ROOT_KEY, &self.root_key).ok_or_else(Error::wrong_shares)?;
-        Barrier::new(&root_key.unwrap(KEYRING, &self.keyring).ok_or_else(|| Error::internal("the keyring is damaged"))?)
+        seal_key.unwrap(ROOT_KEY, &self.root_key).ok_or_else(Error::wrong_shares)
+    }
+
+    pub(super) fn lock(&mut self, config: SealConfig, seal_key: &Key, root_key: &Key, join_key: &Key) -> Result<()> {
+        self.config = config;
+        self.root_key = seal_key.wrap(ROOT_KEY, root_key)?;
+        self.join_key = seal_key.wrap(Self::JOIN_KEY, join_key)?;
+        Ok(())
+    }
+
+    pub(super) fn keyring(&self, root_key: &Key) -> Option<Keyring> {
+        root_key.unwrap(KEYRING, &self.keyring)
+    }
+
+    pub(super) fn with_keyring(self, root_key: &Key, keyring: &Keyring) -> Result<Self> {
+        Ok(Self { keyring: root_key.wrap(KEYRING, keyring)?, ..self })
+    }
+
+    pub(super) fn hand_over(&mut self, from: &Key, to: &Key) -> Result<()> {
+        self.rekeys += 1;
+        self.handovers.push(from.wrap(NEXT_ROOT_KEY, to)?.into());
+        Ok(())
+    }
+
+    /// The newest root key that the handovers lead to from this one.
+    pub(super) fn successor(&self, root_key: &Key) -> Key {
+        self.handovers.iter().fold(root_key.clone(), |key, next| key.unwrap(NEXT_ROOT_KEY, next).unwrap_or(key))
     }
 }
 

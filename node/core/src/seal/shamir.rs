@@ -2,6 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 use vsss_rs::Gf256;
 use zeroize::Zeroizing;
@@ -12,10 +13,11 @@ use crate::error::{Error, Result};
 
 const KEY_BYTES: usize = 32;
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Share(Zeroizing<Vec<u8>>);
 
-/// Those given so far in one attempt to unseal.
-#[derive(Default)]
+/// Those given so far in one attempt to put a key together.
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Shares {
     given: Vec<Share>,
     nonce: String,
@@ -51,12 +53,16 @@ impl Shares {
         &self.nonce
     }
 
+    pub fn contains(&self, share: &Share) -> bool {
+        self.given.iter().fold(false, |found, given| found | bool::from(given.0.ct_eq(&share.0)))
+    }
+
     /// At the threshold, ends the attempt and returns a key, which only opening the seal can show to be right.
-    pub(super) fn add(&mut self, share: Share, config: SealConfig) -> Result<Option<Key>> {
+    pub fn add(&mut self, share: Share, config: SealConfig) -> Result<Option<Key>> {
         if self.given.is_empty() {
             self.nonce = crate::random::uuid().to_string();
         }
-        if !self.given.iter().any(|given| given.0.ct_eq(&share.0).into()) {
+        if !self.contains(&share) {
             self.given.push(share);
         }
         if self.given.len() < config.threshold.into() {
@@ -66,23 +72,30 @@ impl Shares {
     }
 }
 
-pub(super) fn split(key: &Key, config: SealConfig) -> Result<Vec<Share>> {
-    let refuse = |cause| Err(Error::Invalid(format!("invalid seal configuration: {cause}")));
-    match (config.shares, config.threshold) {
-        (0, _) => refuse("shares must be at least one"),
-        (_, 0) => refuse("threshold must be at least one"),
-        (1, 1) => Ok(vec![Share(key.expose().to_vec().into())]),
-        (_, 1) => refuse("threshold must be greater than one for multiple shares"),
-        (shares, threshold) if threshold > shares => refuse("threshold cannot be larger than shares"),
-        (shares, threshold) => {
-            let shares = Gf256::split_bytes(threshold.into(), shares.into(), key.expose(), rand::rng());
-            let x_last = |mut share: Vec<u8>| {
-                share.rotate_left(1);
-                Share(share.into())
-            };
-            Ok(shares.map_err(Error::internal)?.into_iter().map(x_last).collect())
+impl SealConfig {
+    pub fn check(self) -> Result<Self> {
+        let refuse = |cause| Err(Error::Invalid(format!("invalid seal configuration: {cause}")));
+        match (self.shares, self.threshold) {
+            (0, _) => refuse("shares must be at least one"),
+            (_, 0) => refuse("threshold must be at least one"),
+            (2.., 1) => refuse("threshold must be greater than one for multiple shares"),
+            (shares, threshold) if threshold > shares => refuse("threshold cannot be larger than shares"),
+            _ => Ok(self),
         }
     }
+}
+
+pub(crate) fn split(key: &Key, config: SealConfig) -> Result<Vec<Share>> {
+    let SealConfig { shares, threshold } = config.check()?;
+    if shares == 1 {
+        return Ok(vec![Share(key.expose().to_vec().into())]);
+    }
+    let shares = Gf256::split_bytes(threshold.into(), shares.into(), key.expose(), rand::rng());
+    let x_last = |mut share: Vec<u8>| {
+        share.rotate_left(1);
+        Share(share.into())
+    };
+    Ok(shares.map_err(Error::internal)?.into_iter().map(x_last).collect())
 }
 
 fn combine(shares: &[Share]) -> Option<Key> {

@@ -21,7 +21,7 @@ use strongroom_store::{Records, View};
 
 use crate::barrier::Key;
 use crate::seal::SealRecord;
-use crate::storage::keys::{REPLIES, SEAL};
+use crate::storage::keys::{CEREMONIES, REPLIES, SEAL};
 use crate::time::Time;
 
 const FORMAT: u32 = 1;
@@ -50,6 +50,7 @@ struct Meta {
 /// An archive that has been read to its end, and is whole.
 pub(super) struct Verified {
     pub epoch: u32,
+    pub seal: SealRecord,
     sums: String,
     sealed_sums: Vec<u8>,
 }
@@ -112,7 +113,7 @@ pub(super) fn read(
     refusal.map_or(Ok(()), |refusal: String| Err(io::Error::other(refusal)))?;
 
     let mut state = BufReader::new(Hashed(state, Sha256::new()));
-    read_records(&mut state, meta.size, &mut take)?;
+    let seal = read_records(&mut state, meta.size, &mut take)?;
     let sums = sums(&meta_bytes, state.into_inner().1);
     if read_small(next(2)?)? != sums.as_bytes() {
         return Err(io::Error::other("its contents do not match their checksums"));
@@ -120,7 +121,7 @@ pub(super) fn read(
     let sealed_sums = read_small(next(3)?)?;
     // The tar's padding is all that may follow, and after it gzip has a checksum of its own.
     read_small(archive.into_inner())?;
-    Ok(Verified { epoch: meta.epoch, sums, sealed_sums })
+    Ok(Verified { epoch: meta.epoch, seal, sums, sealed_sums })
 }
 
 impl Verified {
@@ -129,12 +130,18 @@ impl Verified {
     }
 }
 
-/// Recorded replies are left out: they answer only requests that are in flight.
+/// Recorded replies, ceremonies under way and the seal's handovers are left out. They serve only the running cluster,
+/// and would let a backup give away shares or lead from old shares to new keys.
 fn encoded_chunks(view: &View) -> impl Iterator<Item = io::Result<Vec<u8>>> {
     view.records().map(|chunk| {
         let mut encoded = Vec::new();
-        for (key, value) in chunk?.iter().filter(|(key, _)| !key.starts_with(REPLIES.as_bytes())) {
-            for part in [key, value] {
+        let is_passing = |key: &[u8]| [REPLIES, CEREMONIES].iter().any(|prefix| key.starts_with(prefix.as_bytes()));
+        for (key, mut value) in chunk?.into_iter().filter(|(key, _)| !is_passing(key)) {
+            if key == SEAL {
+                let record = SealRecord::decode(&value).and_then(|record| record.without_handovers().encode());
+                value = record.map_err(io::Error::other)?.into();
+            }
+            for part in [&key, &value] {
                 encoded.extend_from_slice(&(part.len() as u32).to_be_bytes());
                 encoded.extend_from_slice(part);
             }
@@ -143,15 +150,19 @@ fn encoded_chunks(view: &View) -> impl Iterator<Item = io::Result<Vec<u8>>> {
     })
 }
 
-fn read_records(state: &mut impl Read, size: u64, take: &mut impl FnMut(Records) -> io::Result<()>) -> io::Result<()> {
-    let (mut chunk, mut chunk_bytes, mut read, mut has_seal) = (Vec::new(), 0, 0, false);
+fn read_records(
+    state: &mut impl Read,
+    size: u64,
+    take: &mut impl FnMut(Records) -> io::Result<()>,
+) -> io::Result<SealRecord> {
+    let (mut chunk, mut chunk_bytes, mut read, mut seal) = (Vec::new(), 0, 0, None);
     while read < size {
         let (key, value) = (read_part(state)?, read_part(state)?);
         if key.first().is_none_or(|first| *first == 0) || std::str::from_utf8(&key).is_err() {
             return Err(io::Error::other("one of its keys is damaged"));
         }
         if key == SEAL {
-            has_seal = SealRecord::decode(&value).map(|_| true).map_err(io::Error::other)?;
+            seal = Some(SealRecord::decode(&value).map_err(io::Error::other)?);
         }
         let bytes = 8 + key.len() + value.len();
         (chunk_bytes, read) = (chunk_bytes + bytes, read + bytes as u64);
@@ -161,7 +172,7 @@ fn read_records(state: &mut impl Read, size: u64, take: &mut impl FnMut(Records)
             chunk_bytes = 0;
         }
     }
-    if has_seal { Ok(()) } else { Err(io::Error::other("it has no seal")) }
+    seal.ok_or_else(|| io::Error::other("it has no seal"))
 }
 
 fn read_part(state: &mut impl Read) -> io::Result<Bytes> {
@@ -207,15 +218,14 @@ mod tests {
     use strongroom_store::{Changes, Member, Store};
 
     use super::*;
-    use crate::barrier::Keyring;
-    use crate::seal::SealConfig;
+    use crate::seal::{Keys, SealConfig};
 
     fn archive(key: &Key) -> Vec<u8> {
-        let seal =
-            SealRecord::new(SealConfig { shares: 1, threshold: 1 }, key, &Keyring::generate().unwrap(), key).unwrap();
+        let seal = Keys::generate(SealConfig { shares: 1, threshold: 1 }, key, key).unwrap().record;
         let (store, mut changes, mut file) = (Store::in_memory().unwrap(), Changes::default(), Vec::new());
-        changes.put(SEAL.into(), crate::storage::encode(&seal).unwrap().to_vec().into());
+        changes.put(SEAL.into(), seal.encode().unwrap().into());
         changes.put(format!("{REPLIES}1"), "left out".into());
+        changes.put(format!("{CEREMONIES}rekey"), "left out".into());
         changes.put("shared/a".into(), "b".into());
         store.found_cluster(Member::default(), &changes).unwrap();
         write(&store.view(), "cluster", key, &mut file).unwrap();

@@ -173,8 +173,8 @@ async fn run_those_due(node: &Unsealed) -> Result<()> {
 
 async fn save(node: &Unsealed, schedule: Arc<Schedule>, start: Time) -> Result<PathBuf, String> {
     let view = node.view().map_err(|error| error.to_string())?;
-    let (cluster_id, key, data_folder) =
-        (node.seal.cluster_id.clone(), node.cluster.join_key.clone(), node.settings.data_folder.clone());
+    let key = node.seal.keys().join_key(&node.cluster).map_err(|error| error.to_string())?;
+    let (cluster_id, data_folder) = (node.seal.cluster_id.clone(), node.settings.data_folder.clone());
     let saving = tokio::task::spawn_blocking(move || {
         let Schedule { retain, path_prefix: folder, file_prefix, local_max_space, written_in_epoch, .. } = &*schedule;
         let may_delete = *written_in_epoch == view.epoch();

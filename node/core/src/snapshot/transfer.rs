@@ -16,6 +16,8 @@ use tokio::time::timeout;
 use super::archive;
 use crate::backend::{Error, NoInput, Reply, Result, Task};
 use crate::http::{ContentType, Pieces, Source, Stream};
+use crate::seal::SealRecord;
+use crate::storage::keys::SEAL;
 use crate::unsealed::Unsealed;
 
 const PIECE_BYTES: usize = 256 << 10;
@@ -54,7 +56,8 @@ fn permit(places: &'static Semaphore) -> Result<SemaphorePermit<'static>> {
 pub(super) async fn save(task: Task, _: NoInput) -> Result<Reply> {
     task.core.settings.raft_folder()?;
     let (node, permit) = (task.core.unsealed()?, permit(&SAVES)?);
-    let (view, cluster_id, key) = (node.view()?, node.seal.cluster_id.clone(), node.cluster.join_key.clone());
+    let (view, cluster_id, key) =
+        (node.view()?, node.seal.cluster_id.clone(), node.seal.keys().join_key(&node.cluster)?);
     let (source, download) = Stream::channel(4);
     let outlet = Outlet(source, Handle::current());
     spawn_blocking(move || {
@@ -97,14 +100,14 @@ async fn receive(Task { core, request }: Task, accept_foreign: bool) -> Result<R
         archive::read(&file, room, |_| Ok(())).map(|verified| (file, verified))
     });
     let (file, verified) = verifying.await.map_err(Error::internal)?.map_err(refused)?;
-    let is_own = verified.is_sealed_by(&node.cluster.join_key);
+    let is_own = node.seal.keys().join_keys(&node.cluster)?.iter().any(|key| verified.is_sealed_by(key));
     if !is_own && !accept_foreign {
         return Err(Error::invalid(
             "cannot restore the snapshot: it was not made under this cluster's unseal keys; snapshot-force skips this check",
         ));
     }
     crate::pipeline::must_still_have_sudo(&node, &request).await?;
-    replace_state(&node, file, verified.epoch).await?;
+    replace_state(&node, file, verified.epoch, is_own.then_some(verified.seal)).await?;
     tracing::warn!("a snapshot has been restored");
     if node.view().is_err() {
         node.sealing.cancelled().await;
@@ -126,7 +129,8 @@ async fn spool(mut pieces: Pieces, folder: &Path, room: u64) -> io::Result<File>
     Ok(file.into_std().await)
 }
 
-async fn replace_state(node: &Unsealed, mut file: File, epoch: u32) -> Result<()> {
+/// The cluster's own snapshot goes under the current shares: those of its day may be gone, or in the wrong hands.
+async fn replace_state(node: &Unsealed, mut file: File, epoch: u32, own_seal: Option<SealRecord>) -> Result<()> {
     let mut restore = node.replica.begin_restore().await?;
     let (sender, mut chunks) = mpsc::channel(1);
     let reading = spawn_blocking(move || {
@@ -137,10 +141,22 @@ async fn replace_state(node: &Unsealed, mut file: File, epoch: u32) -> Result<()
         while let Some(chunk) = chunks.recv().await {
             restore.add(chunk).await?;
         }
-        reading.await.map_err(Error::internal)?.map_err(Error::internal)
+        reading.await.map_err(Error::internal)?.map_err(Error::internal)?;
+        let Some(own_seal) = own_seal else { return Ok(()) };
+        // Staged last, so that it replaces the snapshot's, and again if a rekey has ended meanwhile.
+        loop {
+            let keys = node.seal.keys();
+            restore.add(vec![(SEAL.into(), keys.adopt(&own_seal)?.encode()?.into())]).await?;
+            // Without a leader it is the commit that waits for one.
+            let applied = node.replica.wait_applied(node.replica.read_index().await.unwrap_or_default());
+            node.sealing.run_until_cancelled(applied).await.ok_or_else(Error::sealed)?;
+            if node.seal.keys().record.rekeys == keys.record.rekeys {
+                return Ok::<_, Error>(());
+            }
+        }
     };
     match stage.await {
-        Ok(_) => Ok(restore.commit(epoch).await?),
+        Ok(()) => Ok(restore.commit(epoch).await?),
         Err(cause) => {
             restore.abort().await;
             Err(cause)

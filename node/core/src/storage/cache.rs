@@ -10,7 +10,7 @@ use std::sync::Arc;
 use foldhash::fast::RandomState;
 use hashlink::LruCache;
 use parking_lot::Mutex;
-use strongroom_store::{Change, Observer};
+use strongroom_store::{Change, Observer, View};
 
 const SHARDS: usize = 32;
 /// What an entry costs beyond its key and its encoded record.
@@ -82,7 +82,7 @@ impl Cache {
 
     /// Empties it for good.
     pub fn close(&self) {
-        self.replacing(u64::MAX);
+        self.evict_all(u64::MAX, |_| true);
     }
 
     fn shard(&self, key: &str) -> &Mutex<Shard> {
@@ -114,8 +114,8 @@ impl Observer for Cache {
         }
     }
 
-    fn replacing(&self, index: u64) {
-        self.evict_all(index, |_| true);
+    fn replacing(&self, next: &View) {
+        self.evict_all(next.index(), |_| true);
     }
 }
 

@@ -3,28 +3,52 @@
 use std::sync::Arc;
 
 use serde::Serialize;
-use strongroom_store::{Changes, Reader};
+use strongroom_store::{Changes, Reader, View};
+use zeroize::Zeroizing;
 
 use super::{Cache, Record, decode, encode};
-use crate::barrier::Barrier;
+use crate::barrier::{Barrier, Ciphers};
 use crate::error::{Error, Result};
+
+/// The store's own keys begin with a NUL.
+const FIRST_KEY: &str = "\u{1}";
 
 pub(crate) struct Transaction<'t> {
     reader: Reader<'t>,
     barrier: &'t Barrier,
+    /// Those of the state that it reads, whatever is rotated or restored meanwhile.
+    ciphers: Arc<Ciphers>,
+    encryptions: u64,
     cache: &'t Cache,
     changes: Changes,
     writable: bool,
 }
 
 impl<'t> Transaction<'t> {
-    /// A write in it fails with [`Error::NeedsLeader`].
+    /// It only reads: a write in it fails with [`Error::NeedsLeader`].
+    pub fn under(ciphers: Arc<Ciphers>, reader: Reader<'t>, barrier: &'t Barrier, cache: &'t Cache) -> Self {
+        Self { reader, barrier, ciphers, encryptions: 0, cache, changes: Changes::default(), writable: false }
+    }
+
     pub fn read_only(reader: Reader<'t>, barrier: &'t Barrier, cache: &'t Cache) -> Self {
-        Self { reader, barrier, cache, changes: Changes::default(), writable: false }
+        Self::under(barrier.ciphers(), reader, barrier, cache)
     }
 
     pub fn writable(reader: Reader<'t>, barrier: &'t Barrier, cache: &'t Cache) -> Self {
-        Self { writable: true, ..Self::read_only(reader, barrier, cache) }
+        Self::read_only(reader, barrier, cache).made_writable()
+    }
+
+    pub fn made_writable(self) -> Self {
+        Self { writable: true, ..self }
+    }
+
+    pub fn view(&self) -> &'t View {
+        self.reader.view()
+    }
+
+    /// How many values it has encrypted, those that it has dropped again included.
+    pub fn encryptions(&self) -> u64 {
+        self.encryptions
     }
 
     pub fn is_writable(&self) -> bool {
@@ -69,16 +93,39 @@ impl<'t> Transaction<'t> {
 
     /// For a record that will not be read again, and would only push others out of the cache.
     pub fn get_once<T: Record>(&self, key: &str) -> Result<Option<T>> {
-        match self.written(key) {
-            Some(written) => self.open(key, written),
-            None => self.open(key, self.reader.view().get(key)?.as_ref().map(AsRef::as_ref)),
-        }
+        self.get_bytes(key)?.map(|bytes| decode(&bytes)).transpose()
     }
 
     pub fn put(&mut self, key: &str, record: &impl Serialize) -> Result<()> {
         self.must_be_writable()?;
-        self.changes.put(key.into(), self.barrier.encrypt(key, &encode(record)?)?.into());
-        Ok(())
+        self.put_bytes(key, &encode(record)?)
+    }
+
+    /// A value as it lies behind the barrier, decrypted but not parsed.
+    pub fn get_bytes(&self, key: &str) -> Result<Option<Zeroizing<Vec<u8>>>> {
+        self.get_unencrypted(key, |stored| self.ciphers.decrypt(key, stored))?.transpose()
+    }
+
+    pub fn put_bytes(&mut self, key: &str, value: &[u8]) -> Result<()> {
+        self.encryptions += 1;
+        self.put_unencrypted(key, self.ciphers.encrypt(key, value)?)
+    }
+
+    /// A value exactly as it is stored.
+    pub fn get_unencrypted<T>(&self, key: &str, read: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
+        Ok(match self.written(key) {
+            Some(written) => written.map(read),
+            None => self.reader.view().get(key)?.map(|stored| read(stored.as_ref())),
+        })
+    }
+
+    /// Only for the barrier's own records.
+    pub fn put_unencrypted(&mut self, key: &str, value: Vec<u8>) -> Result<()> {
+        self.must_be_writable().map(|()| self.changes.put(key.into(), value.into()))
+    }
+
+    pub fn has_changed(&self, key: &str) -> bool {
+        self.changes.get(key).is_some()
     }
 
     /// Has the index that this transaction commits at stored under `key`, unencrypted.
@@ -112,9 +159,12 @@ impl<'t> Transaction<'t> {
 
     /// `name_of` gives the start of a key's rest, under which that key is listed.
     fn names(&self, prefix: &str, after: Option<&str>, limit: usize, name_of: fn(&str) -> &str) -> Result<Vec<String>> {
-        let until = end_of(prefix);
+        let until = if prefix.is_empty() { char::MAX.into() } else { end_of(prefix) };
         let (mut cursor, mut names) = (self.reader.cursor(&self.changes, &until), Vec::new());
         let mut from = [prefix, after.unwrap_or_default()].concat();
+        if from.as_str() < FIRST_KEY {
+            from = FIRST_KEY.into();
+        }
         while names.len() < limit
             && let Some(key) = cursor.seek(from)?
         {
@@ -131,12 +181,13 @@ impl<'t> Transaction<'t> {
         Ok(names)
     }
 
-    fn written(&self, key: &str) -> Option<Option<&[u8]>> {
+    /// What this transaction, or one before it that is not yet applied, has made of a key.
+    pub fn written(&self, key: &str) -> Option<Option<&[u8]>> {
         self.changes.get(key).or_else(|| self.reader.pending(key)).map(|value| value.map(AsRef::as_ref))
     }
 
     fn open<T: Record>(&self, key: &str, ciphertext: Option<&[u8]>) -> Result<Option<T>> {
-        ciphertext.map(|ciphertext| decode(&self.barrier.decrypt(key, ciphertext)?)).transpose()
+        ciphertext.map(|ciphertext| decode(&self.ciphers.decrypt(key, ciphertext)?)).transpose()
     }
 
     fn must_be_writable(&self) -> Result<()> {

@@ -2,9 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 use strongroom_common::health::VAULT_VERSION;
+use tokio::task::spawn_blocking;
 use zeroize::Zeroizing;
 
 use crate::backend::{Error, NoInput, Reply, Result, Task};
+use crate::ceremony::{Dealt, Recipient};
 use crate::seal::{SealConfig, Share, Shares};
 
 #[derive(Default, Deserialize)]
@@ -49,6 +51,9 @@ struct Status<'s> {
     cluster_name: Option<&'s str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     cluster_id: Option<&'s str>,
+    /// Tells which set of shares this node wants. Absent before the first rekey.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rekeys: Option<u32>,
 }
 
 pub(super) async fn init_status(task: Task, _: NoInput) -> Result<Reply> {
@@ -62,23 +67,29 @@ pub(super) async fn init_status(task: Task, _: NoInput) -> Result<Reply> {
 pub(super) async fn init(task: Task, init: Init) -> Result<Reply> {
     #[derive(Serialize)]
     struct Made {
-        keys: Vec<Zeroizing<String>>,
-        keys_base64: Vec<Zeroizing<String>>,
+        #[serde(flatten)]
+        shares: Dealt,
         root_token: Zeroizing<String>,
     }
-    if !init.pgp_keys.is_empty() || !init.root_token_pgp_key.is_empty() {
-        return Err(Error::invalid("pgp_keys and root_token_pgp_key are not supported"));
-    }
+    task.core.must_be_uninitialised()?;
     if init.recovery_shares > 0 || init.recovery_threshold > 0 || !init.recovery_pgp_keys.is_empty() {
         return Err(Error::invalid(
             "recovery_shares, recovery_threshold and recovery_pgp_keys do not apply to a Shamir seal",
         ));
     }
-    let made =
-        task.core.initialise(SealConfig { shares: init.secret_shares, threshold: init.secret_threshold }).await?;
-    let spelt = |spell| made.shares.iter().map(spell).collect();
-    let (keys, keys_base64) = (spelt(Share::hex as fn(&Share) -> _), spelt(Share::base64));
-    Reply::bare(&Made { keys, keys_base64, root_token: made.root_token })
+    let config = SealConfig { shares: init.secret_shares, threshold: init.secret_threshold }.check()?;
+    let read_keys = move || {
+        let of_root = Recipient::optional("root_token_pgp_key", &init.root_token_pgp_key)?;
+        Ok::<_, Error>((Recipient::of_shares(&init.pgp_keys, config)?, of_root))
+    };
+    let (holders, of_root) = spawn_blocking(read_keys).await.map_err(Error::internal)??;
+    let made = task.core.initialise(config).await?;
+    let deal = move || {
+        let encrypted = of_root.map(|recipient| recipient.encrypt_to_base64(&made.root_token)).transpose()?;
+        let root_token = encrypted.map_or(made.root_token, Zeroizing::new);
+        Reply::bare(&Made { shares: Dealt::new(&made.shares, &holders)?, root_token })
+    };
+    spawn_blocking(deal).await.map_err(Error::internal)?
 }
 
 pub(super) async fn unseal(task: Task, unseal: Unseal) -> Result<Reply> {
@@ -102,6 +113,7 @@ pub(super) async fn seal(task: Task, _: NoInput) -> Result<Reply> {
 
 pub(super) async fn status(Task { core, .. }: Task, _: NoInput) -> Result<Reply> {
     let (config, node) = (core.seal_config()?, core.unsealed.load_full());
+    let rekeys = core.stored_seal()?.map(|seal| seal.rekeys).filter(|rekeys| *rekeys > 0);
     let shares = core.shares.lock();
     Reply::bare(&Status {
         kind: "shamir",
@@ -118,5 +130,6 @@ pub(super) async fn status(Task { core, .. }: Task, _: NoInput) -> Result<Reply>
         storage_type: if core.settings.uses_raft() { "raft" } else { "inmem" },
         cluster_name: node.as_ref().map(|node| &*node.cluster.name),
         cluster_id: node.as_ref().map(|node| &*node.seal.cluster_id),
+        rekeys,
     })
 }

@@ -26,8 +26,8 @@ pub const DURABLE_PREFIX: &str = "boot/";
 pub trait Observer: Send + Sync {
     fn changing(&self, index: u64, change: Change<'_>);
 
-    /// A snapshot is about to replace everything.
-    fn replacing(&self, index: u64);
+    /// A snapshot is about to replace everything with `next`.
+    fn replacing(&self, next: &View);
 }
 
 #[derive(Clone)]
@@ -114,7 +114,7 @@ impl Machine {
                 staged
             }
         };
-        self.observer.replacing(staged.view()?.index());
+        self.observer.replacing(&staged.view()?);
         self.state.adopt(staged, None)
     }
 }

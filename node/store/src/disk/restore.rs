@@ -88,7 +88,7 @@ impl Machine {
         }
         let done = Restoring { id, chunks: 0, is_done: true };
         staged.put_all(&[(PROGRESS.into(), encode(&progress)?.into()), (RESTORE.into(), encode(&done)?.into())])?;
-        self.observer.replacing(staged.view()?.index());
+        self.observer.replacing(&staged.view()?);
         self.state.adopt(staged, None)
     }
 }

@@ -16,7 +16,7 @@ struct Deaf;
 
 impl Observer for Deaf {
     fn changing(&self, _: u64, _: Change<'_>) {}
-    fn replacing(&self, _: u64) {}
+    fn replacing(&self, _: &super::View) {}
 }
 
 async fn machine(store: &Store) -> Machine {

@@ -70,6 +70,7 @@ pub struct Replica {
     caught_up: AtomicBool,
     /// The node is about to stop, and stands for no election.
     retiring: AtomicBool,
+    declines_leadership: AtomicBool,
     changing_roster: tokio::sync::Mutex<()>,
     /// On the leader, the members that have said that they have caught up.
     ready: parking_lot::Mutex<BTreeSet<NodeId>>,
@@ -102,6 +103,7 @@ impl Replica {
             read_index: ReadIndex::default(),
             caught_up: AtomicBool::new(false),
             retiring: AtomicBool::new(false),
+            declines_leadership: AtomicBool::new(false),
             ready: parking_lot::Mutex::default(),
             changing_roster: tokio::sync::Mutex::default(),
             observer: config.observer,
@@ -158,6 +160,15 @@ impl Replica {
     /// From now on this node stands for no election.
     pub fn retire(&self) {
         self.retiring.store(true, Ordering::Relaxed);
+    }
+
+    /// While it declines, no leader hands over to this node. It still votes, and stands in elections.
+    pub fn decline_leadership(&self, declines: bool) {
+        self.declines_leadership.store(declines, Ordering::Relaxed);
+    }
+
+    fn would_take_over(&self) -> bool {
+        !self.retiring.load(Ordering::Relaxed) && !self.declines_leadership.load(Ordering::Relaxed)
     }
 
     async fn call_leader(&self, lane: Lane, request: &Request) -> Result<Response> {

@@ -2,7 +2,6 @@
 
 use std::future::ready;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -53,7 +52,7 @@ impl Conversation for Caller {
                 replica.raft.handle_transfer_leader(request).await.ok()?.ok().map(|()| Response::Done)
             }
             .boxed(),
-            Request::CanLead => ready((!replica.retiring.load(Ordering::Relaxed)).then_some(Response::Done)).boxed(),
+            Request::CanLead => ready(replica.would_take_over().then_some(Response::Done)).boxed(),
             Request::SnapshotBegin => {
                 receive(move || replica.state.stage().map(|new| *staged.lock() = Some(new))).boxed()
             }

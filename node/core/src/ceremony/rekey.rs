@@ -1,0 +1,274 @@
+//! New shares and a new root key, for a threshold of the current shares.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::{Dealt, Quorum, Recipient, Submission, Tally, current_keys, may_see_nonce, wrong_shares};
+use crate::backend::{Call, Ceremony, Error, NoInput, Reply, Result};
+use crate::barrier::Key;
+use crate::seal::{self, Backup, SealConfig};
+use crate::storage::keys::{GENERATE_ROOT, REKEY};
+
+const PROOF: &str = "rekey verification";
+/// A member that has been silent for this long will probably miss the rekey.
+const SILENCE: Duration = Duration::from_secs(1);
+
+#[derive(Serialize, Deserialize)]
+struct Rekey {
+    config: SealConfig,
+    holders: Vec<Recipient>,
+    wants_backup: bool,
+    wants_verification: bool,
+    quorum: Quorum,
+    /// From when the new shares have been given out until a threshold of them has come back.
+    verification: Option<Verification>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Verification {
+    quorum: Quorum,
+    /// Nothing, under the new seal key, which is thus recognised without being stored.
+    proof: ByteBuf,
+    backup: Option<Backup>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Start {
+    secret_shares: u8,
+    secret_threshold: u8,
+    pgp_keys: Vec<String>,
+    backup: bool,
+    require_verification: bool,
+    /// Clients send it, and Vault has long set it by itself.
+    #[serde(rename = "stored_shares")]
+    _stored_shares: u8,
+}
+
+#[derive(Default, Serialize)]
+struct Progress<'r> {
+    nonce: &'r str,
+    started: bool,
+    t: u8,
+    n: u8,
+    progress: usize,
+}
+
+#[derive(Default, Serialize)]
+struct Terms<'r> {
+    pgp_fingerprints: Option<Vec<&'r str>>,
+    backup: bool,
+    verification_required: bool,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    verification_nonce: &'r str,
+}
+
+#[derive(Serialize)]
+struct Complete<'r> {
+    nonce: &'r str,
+    complete: bool,
+    #[serde(flatten)]
+    shares: Option<&'r Dealt>,
+    #[serde(flatten)]
+    terms: Option<Terms<'r>>,
+}
+
+impl Rekey {
+    fn load(call: &Call<'_, '_>) -> Result<Self> {
+        call.txn.get_once(REKEY)?.ok_or_else(|| Error::invalid("no rekey in progress"))
+    }
+
+    fn progress<'r>(&self, quorum: Option<&'r Quorum>, shows_nonce: bool) -> Progress<'r> {
+        Progress {
+            nonce: quorum.filter(|_| shows_nonce).map_or("", |quorum| &quorum.nonce),
+            started: quorum.is_some(),
+            t: self.config.threshold,
+            n: self.config.shares,
+            progress: quorum.map_or(0, Quorum::progress),
+        }
+    }
+
+    fn terms(&self, shows_nonce: bool) -> Terms<'_> {
+        let fingerprints: Vec<_> = self.holders.iter().map(|holder| &*holder.fingerprint).collect();
+        Terms {
+            pgp_fingerprints: Some(fingerprints).filter(|all| !all.is_empty()),
+            backup: self.wants_backup,
+            verification_required: self.wants_verification,
+            verification_nonce: self.verification.as_ref().filter(|_| shows_nonce).map_or("", |it| &it.quorum.nonce),
+        }
+    }
+
+    fn verification_reply(&self, shows_nonce: bool) -> Result<Reply> {
+        Reply::data_and_top_level(&self.progress(self.verification.as_ref().map(|it| &it.quorum), shows_nonce))
+    }
+
+    fn backup_of(&self, dealt: &Dealt) -> Backup {
+        let mut shares = BTreeMap::<_, Vec<_>>::new();
+        for (holder, message) in self.holders.iter().zip(&dealt.messages) {
+            shares.entry(holder.fingerprint.clone()).or_default().push(message.clone());
+        }
+        Backup { nonce: self.quorum.nonce.clone(), shares }
+    }
+}
+
+fn status_reply(call: &Call<'_, '_>, rekey: Option<&Rekey>, shows_nonce: bool) -> Result<Reply> {
+    #[derive(Serialize)]
+    struct Status<'r> {
+        #[serde(flatten)]
+        progress: Progress<'r>,
+        required: u8,
+        #[serde(flatten)]
+        terms: Terms<'r>,
+    }
+    Reply::data_and_top_level(&Status {
+        progress: rekey.map(|rekey| rekey.progress(Some(&rekey.quorum), shows_nonce)).unwrap_or_default(),
+        required: current_keys(call)?.record.config.threshold,
+        terms: rekey.map(|rekey| rekey.terms(shows_nonce)).unwrap_or_default(),
+    })
+}
+
+pub(super) fn status(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
+    status_reply(call, call.txn.get_once(REKEY)?.as_ref(), may_see_nonce(call, Ceremony::Rekey))
+}
+
+pub(super) fn start(call: &mut Call<'_, '_>, start: Start) -> Result<Reply> {
+    if call.txn.get_once::<Rekey>(REKEY)?.is_some() {
+        return Err(Error::invalid("rekey already in progress"));
+    }
+    let config = SealConfig { shares: start.secret_shares, threshold: start.secret_threshold }.check()?;
+    if start.backup && start.pgp_keys.is_empty() {
+        return Err(Error::invalid("backup needs pgp_keys: shares are never kept unencrypted"));
+    }
+    let rekey = Rekey {
+        config,
+        holders: call.compute("holders", move || Recipient::of_shares(&start.pgp_keys, config))?.to_vec(),
+        wants_backup: start.backup,
+        wants_verification: start.require_verification,
+        quorum: Quorum::new(),
+        verification: None,
+    };
+    call.txn.put(REKEY, &rekey)?;
+    status_reply(call, Some(&rekey), true)
+}
+
+pub(super) fn cancel(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
+    call.txn.delete(REKEY).map(|()| Reply::empty())
+}
+
+pub(super) fn update(call: &mut Call<'_, '_>, given: Submission) -> Result<Reply> {
+    let (mut rekey, seal) = (Rekey::load(call)?, &current_keys(call)?.record);
+    if rekey.verification.is_some() {
+        return Err(Error::invalid("rekey operation already finished; verification must be performed"));
+    }
+    let tally = rekey.quorum.add(&given, seal.config, |key| seal.is_opened_by(key))?;
+    call.txn.put(REKEY, &rekey)?;
+    match tally {
+        Tally::Waiting => status_reply(call, Some(&rekey), true),
+        Tally::Wrong => Ok(Reply::refusal(&wrong_shares())),
+        Tally::Reached(_) => deal(call, rekey),
+    }
+}
+
+fn deal(call: &mut Call<'_, '_>, mut rekey: Rekey) -> Result<Reply> {
+    let (config, holders) = (rekey.config, rekey.holders.clone());
+    let made = call.compute(&rekey.quorum.nonce, move || {
+        let seal_key = Key::generate()?;
+        Ok((Dealt::new(&seal::split(&seal_key, config)?, &holders)?, seal_key))
+    })?;
+    let (dealt, seal_key) = &*made;
+    let backup = rekey.wants_backup.then(|| rekey.backup_of(dealt));
+    let warning = if rekey.wants_verification {
+        let proof = seal_key.wrap(PROOF, &())?.into();
+        rekey.verification = Some(Verification { quorum: Quorum::new(), proof, backup });
+        call.txn.put(REKEY, &rekey).map(|()| None)?
+    } else {
+        take_effect(call, config, seal_key, backup)?
+    };
+    let terms = Some(rekey.terms(true));
+    let complete = Complete { nonce: &rekey.quorum.nonce, complete: true, shares: Some(dealt), terms };
+    Ok(Reply::data_and_top_level(&complete)?.warn_if(warning))
+}
+
+/// Returns a warning that names the members which will still want the old shares.
+fn take_effect(
+    call: &mut Call<'_, '_>,
+    config: SealConfig,
+    seal_key: &Key,
+    backup: Option<Backup>,
+) -> Result<Option<String>> {
+    let mut record = current_keys(call)?.rekeyed(config, seal_key)?;
+    record.backup = backup.or(record.backup.take());
+    record.store(call.txn)?;
+    call.txn.delete(REKEY)?;
+    // It was begun under the old shares, and may hold some.
+    call.txn.delete(GENERATE_ROOT)?;
+
+    let absent = call.node.replica.peers()?.into_iter().filter(|peer| peer.last_heard.is_none_or(|age| age > SILENCE));
+    let absent = absent.map(|peer| peer.seat.member.name).collect::<Vec<_>>().join(", ");
+    let warning = format!("Keep the old shares until these nodes have been unsealed with them and caught up: {absent}");
+    Ok((!absent.is_empty()).then_some(warning))
+}
+
+pub(super) fn verification_status(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
+    Rekey::load(call)?.verification_reply(may_see_nonce(call, Ceremony::Rekey))
+}
+
+pub(super) fn restart_verification(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
+    let mut rekey = Rekey::load(call)?;
+    if let Some(verification) = &mut rekey.verification {
+        verification.quorum = Quorum::new();
+        call.txn.put(REKEY, &rekey)?;
+    }
+    rekey.verification_reply(true)
+}
+
+pub(super) fn verify(call: &mut Call<'_, '_>, given: Submission) -> Result<Reply> {
+    let mut rekey = Rekey::load(call)?;
+    let Some(Verification { quorum, proof, backup }) = &mut rekey.verification else {
+        return Err(Error::invalid("no rekey verification in progress: the new shares have not been given out"));
+    };
+    let tally = quorum.add(&given, rekey.config, |key| key.unwrap::<()>(PROOF, proof).is_some())?;
+    if let Tally::Reached(seal_key) = &tally {
+        let warning = take_effect(call, rekey.config, seal_key, backup.take())?;
+        let complete = Complete { nonce: &quorum.nonce, complete: true, shares: None, terms: None };
+        return Ok(Reply::data_and_top_level(&complete)?.warn_if(warning));
+    }
+    call.txn.put(REKEY, &rekey)?;
+    if matches!(tally, Tally::Wrong) { Ok(Reply::refusal(&wrong_shares())) } else { rekey.verification_reply(true) }
+}
+
+/// While new shares await verification, it is they that a holder may be missing.
+pub(super) fn read_backup(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
+    #[derive(Serialize)]
+    struct Shown<'b> {
+        nonce: &'b str,
+        keys: BTreeMap<&'b str, Vec<String>>,
+        keys_base64: BTreeMap<&'b str, Vec<String>>,
+    }
+    let unverified = call.txn.get_once::<Rekey>(REKEY)?.and_then(|rekey| rekey.verification?.backup);
+    let backup = unverified.or(current_keys(call)?.record.backup.clone());
+    let Backup { nonce, shares } = &backup.ok_or_else(|| Error::invalid("no backed-up keys found"))?;
+    let spelt = |spell: fn(&ByteBuf) -> String| {
+        shares.iter().map(|(holder, messages)| (&**holder, messages.iter().map(spell).collect())).collect()
+    };
+    let (keys, keys_base64) = (spelt(|message| hex::encode(message)), spelt(|message| STANDARD.encode(message)));
+    Reply::data_and_top_level(&Shown { nonce, keys, keys_base64 })
+}
+
+pub(super) fn delete_backup(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
+    if let Some(mut rekey) = call.txn.get_once::<Rekey>(REKEY)?
+        && rekey.verification.as_mut().and_then(|verification| verification.backup.take()).is_some()
+    {
+        call.txn.put(REKEY, &rekey)?;
+    }
+    let mut record = current_keys(call)?.record.clone();
+    if record.backup.take().is_some() {
+        record.store(call.txn)?;
+    }
+    Ok(Reply::empty())
+}

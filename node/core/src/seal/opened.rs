@@ -1,0 +1,81 @@
+//! One seal record, opened. It never changes: a rotation or a rekey makes the record that comes next.
+
+use std::sync::Arc;
+
+use super::{Keyring, SealConfig, SealRecord};
+use crate::barrier::{Ciphers, Key};
+use crate::cluster::Cluster;
+use crate::error::{Error, Result};
+
+pub(crate) struct Keys {
+    pub record: SealRecord,
+    pub keyring: Keyring,
+    pub ciphers: Arc<Ciphers>,
+    root_key: Key,
+}
+
+impl Keys {
+    /// For a new cluster.
+    pub fn generate(config: SealConfig, seal_key: &Key, join_key: &Key) -> Result<Self> {
+        let (mut record, root_key) = (SealRecord::of_new_cluster(), Key::generate()?);
+        record.lock(config, seal_key, &root_key, join_key)?;
+        Self::open(record.with_keyring(&root_key, &Keyring::generate()?)?, root_key)
+    }
+
+    pub fn unseal(record: SealRecord, seal_key: &Key) -> Result<Self> {
+        let root_key = record.unlock(seal_key)?;
+        Self::open(record, root_key)
+    }
+
+    /// Opens a later record of the same cluster. `None` if that takes its shares.
+    pub(super) fn follow(&self, stored: &[u8]) -> Option<Self> {
+        let record = SealRecord::decode(stored).ok().filter(|record| record.cluster_id == self.record.cluster_id)?;
+        let root_key = record.successor(&self.root_key);
+        Self::open(record, root_key).ok()
+    }
+
+    fn open(record: SealRecord, root_key: Key) -> Result<Self> {
+        let keyring = record.keyring(&root_key).ok_or_else(|| Error::internal("the keyring is damaged"))?;
+        Ok(Self { ciphers: Ciphers::new(&keyring)?, record, keyring, root_key })
+    }
+
+    pub fn with_keyring(&self, keyring: &Keyring) -> Result<SealRecord> {
+        self.record.clone().with_keyring(&self.root_key, keyring)
+    }
+
+    /// The root key and the join key are replaced with the shares, since the old shares have opened both.
+    pub fn rekeyed(&self, config: SealConfig, seal_key: &Key) -> Result<SealRecord> {
+        let (mut record, mut keyring, root_key) = (self.record.clone(), self.keyring.clone(), Key::generate()?);
+        keyring.retired_root_keys.push(self.root_key.clone());
+        record.lock(config, seal_key, &root_key, &join_key_of(&root_key)?)?;
+        record.hand_over(&self.root_key, &root_key)?;
+        record.with_keyring(&root_key, &keyring)
+    }
+
+    /// The record for restoring one of this cluster's own snapshots: that one's keyring, under the current shares.
+    pub fn adopt(&self, of_snapshot: &SealRecord) -> Result<SealRecord> {
+        let keyring = self.root_keys().find_map(|root_key| of_snapshot.keyring(root_key));
+        let mut keyring = keyring.ok_or_else(|| Error::invalid("the snapshot's keyring is not this cluster's"))?;
+        keyring.retired_root_keys.clone_from(&self.keyring.retired_root_keys);
+        self.with_keyring(&keyring)
+    }
+
+    /// Whoever has it has opened the seal with the current shares.
+    pub fn join_key(&self, cluster: &Cluster) -> Result<Key> {
+        if self.record.rekeys == 0 { Ok(cluster.join_key.clone()) } else { join_key_of(&self.root_key) }
+    }
+
+    /// Every join key that the cluster has had.
+    pub fn join_keys(&self, cluster: &Cluster) -> Result<Vec<Key>> {
+        self.root_keys().skip(1).map(join_key_of).chain([Ok(cluster.join_key.clone())]).collect()
+    }
+
+    /// Oldest first.
+    fn root_keys(&self) -> impl Iterator<Item = &Key> {
+        self.keyring.retired_root_keys.iter().chain([&self.root_key])
+    }
+}
+
+fn join_key_of(root_key: &Key) -> Result<Key> {
+    root_key.derive(SealRecord::JOIN_KEY)
+}
