@@ -30,6 +30,8 @@ pub enum Error {
     TooLarge(String),
     #[error("PATCH requires the Content-Type application/merge-patch+json")]
     NotMergePatch,
+    #[error("{0}")]
+    TooManyRequests(String),
     #[error("{1}")]
     Unavailable(Unavailable, String),
     #[error("internal error: {0}")]
@@ -39,11 +41,19 @@ pub enum Error {
     /// A handler tried to write in a read-only transaction. The pipeline runs it again on the leader.
     #[error("this request must run on the leader")]
     NeedsLeader,
+    /// A handler needs slow work done. The pipeline does it outside any transaction, and runs the handler again.
+    #[error("this request is waiting for work that it has asked for")]
+    Suspended,
 }
 
 impl Error {
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::Invalid(message.into())
+    }
+
+    /// Fails with the first message whose condition holds.
+    pub fn refuse_if<'m>(refusals: impl IntoIterator<Item = (bool, &'m str)>) -> Result<()> {
+        refusals.into_iter().find(|(applies, _)| *applies).map_or(Ok(()), |(_, message)| Err(Self::invalid(message)))
     }
 
     pub fn internal(cause: impl std::fmt::Display) -> Self {
@@ -58,6 +68,11 @@ impl Error {
         Self::invalid("invalid key: these shares do not open the seal, so unsealing starts again")
     }
 
+    /// It says nothing about the request, which is to be run again.
+    pub fn is_unsettled(&self) -> bool {
+        matches!(self, Self::NeedsLeader | Self::Suspended | Self::Unavailable(..))
+    }
+
     pub fn status(&self) -> u16 {
         match self {
             Self::Invalid(_) => 400,
@@ -67,7 +82,8 @@ impl Error {
             Self::Stale => 412,
             Self::TooLarge(_) => 413,
             Self::NotMergePatch => 415,
-            Self::Internal(_) | Self::NeedsLeader => 500,
+            Self::TooManyRequests(_) => 429,
+            Self::Internal(_) | Self::NeedsLeader | Self::Suspended => 500,
             Self::Unavailable(..) | Self::Expired => 503,
         }
     }

@@ -8,14 +8,16 @@ use parking_lot::Mutex;
 use strongroom_store::{Member, OpenError, Store};
 use tokio_util::sync::CancellationToken;
 
-use crate::backend::Engine;
+use crate::backend::{AuthMethod, Engine};
 use crate::cluster::Joiner;
 use crate::config::{CoreConfig, DEFAULT_SNAPSHOT_THRESHOLD, DEFAULT_TRAILING_LOGS, RaftConfig, StorageConfig};
 use crate::error::{Error, Result};
 use crate::mount::Backends;
 use crate::seal::Shares;
+use crate::settings::Settings;
 use crate::time::Time;
-use crate::unsealed::{Settings, Unsealed};
+use crate::unsealed::Unsealed;
+use crate::{audit, quota, recovery_mode};
 
 pub(crate) const NAME_RECORD: &str = "name";
 
@@ -27,6 +29,8 @@ pub struct Core {
     pub(crate) cluster_name: Option<String>,
     pub(crate) backends: Arc<Backends>,
     pub(crate) unsealed: ArcSwapOption<Unsealed>,
+    pub(crate) limiter: quota::Limiter,
+    pub(crate) recovery: recovery_mode::State,
     pub(crate) shares: Mutex<Shares>,
     pub(crate) joiner: Joiner,
     /// Held while the node is initialised, joined, unsealed or sealed.
@@ -59,7 +63,11 @@ pub enum StartError {
 
 impl Core {
     /// Must be called inside a tokio runtime. The node starts sealed, and looks for its cluster if it has none.
-    pub fn open(config: CoreConfig, engines: Vec<Box<dyn Engine>>) -> Result<Arc<Self>, StartError> {
+    pub fn open(
+        config: CoreConfig,
+        engines: Vec<Box<dyn Engine>>,
+        methods: Vec<Box<dyn AuthMethod>>,
+    ) -> Result<Arc<Self>, StartError> {
         let (store, raft) = match config.storage {
             StorageConfig::InMemory => (Store::in_memory()?, None),
             StorageConfig::Raft(raft) => (Store::open(&raft.path, config.cluster_listeners)?, Some(raft)),
@@ -83,6 +91,10 @@ impl Core {
                 max_json_depth: config.max_json_depth,
                 data_folder: raft.as_ref().map(|raft| raft.path.as_path().into()),
                 consistency: config.consistency,
+                audit: audit::Outputs::new(config.audit, raft.as_ref().map(|raft| raft.path.as_path())),
+                lockout: config.lockout,
+                raw_storage_endpoint: config.raw_storage_endpoint,
+                recovery_mode: config.recovery_mode,
             },
             storage: StorageSettings {
                 cache_bytes: config.cache_bytes,
@@ -91,8 +103,10 @@ impl Core {
                 trailing_logs: tuned(|raft| raft.trailing_logs, DEFAULT_TRAILING_LOGS),
             },
             cluster_name: config.cluster_name,
-            backends: Arc::new(Backends::new(engines)),
+            backends: Arc::new(Backends::new(engines, methods)),
             unsealed: ArcSwapOption::empty(),
+            limiter: quota::Limiter::default(),
+            recovery: recovery_mode::State::default(),
             shares: Mutex::default(),
             joiner: raft.map(|raft| Joiner::new(raft.retry_join, raft.non_voter)).unwrap_or_default(),
             transition: tokio::sync::Mutex::default(),

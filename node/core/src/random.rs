@@ -2,11 +2,11 @@
 
 use rand::distr::{Alphanumeric, SampleString};
 
-pub(crate) fn uuid() -> uuid::Uuid {
+pub fn uuid() -> uuid::Uuid {
     uuid::Builder::from_random_bytes(rand::random()).into_uuid()
 }
 
-pub(crate) fn base62(length: usize) -> String {
+pub fn base62(length: usize) -> String {
     Alphanumeric.sample_string(&mut rand::rng(), length)
 }
 

@@ -9,21 +9,26 @@ use crate::error::{Error, Result};
 use crate::pipeline::Forgetting;
 use crate::storage::Transaction;
 use crate::time::Time;
-use crate::token;
 use crate::unsealed::Unsealed;
+use crate::{agenda, mount, token};
 
 const EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) async fn run(node: Arc<Unsealed>) {
+    tokio::join!(agenda::run(node.clone()), sweep_for_ever(&node));
+}
+
+async fn sweep_for_ever(node: &Unsealed) {
     let mut forgetting = Forgetting::default();
     loop {
         tokio::time::sleep(EVERY).await;
         let horizon = forgetting.advance(Instant::now(), node.applied());
         if node.replica.condition() == Condition::Leading {
             if let Some(horizon) = horizon {
-                sweep(&node, |txn| Forgetting::forget_before(txn, horizon)).await;
+                sweep(node, |txn| Forgetting::forget_before(txn, horizon)).await;
             }
-            while sweep(&node, |txn| token::sweep(txn, Time::now())).await {}
+            sweep(node, mount::upgrade).await;
+            while sweep(node, |txn| token::sweep(txn, Time::now())).await {}
         }
     }
 }

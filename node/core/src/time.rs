@@ -33,6 +33,11 @@ impl Time {
         self.0 / 1_000_000_000
     }
 
+    /// Sixteen hex digits, which sort as times do.
+    pub(crate) fn as_key(self) -> String {
+        format!("{:016x}", self.0)
+    }
+
     pub(crate) fn unix_nanos(self) -> u64 {
         self.0
     }

@@ -18,6 +18,8 @@ pub struct Cluster {
     pub root_token: String,
     pub authority: Option<Authority>,
     pub scratch: Arc<Scratch>,
+    /// The node that is the front door when there is no gateway.
+    pub(super) front: usize,
 }
 
 impl Cluster {
@@ -30,9 +32,20 @@ impl Cluster {
         Self::of(1).in_memory().start().await
     }
 
-    /// The front door's address: the gateway's, or else the first node's.
+    /// A leader and a standby behind a gateway, which sends writes to the one and reads to the other.
+    pub async fn behind_gateway() -> Self {
+        Self::of(2).gateway().start().await
+    }
+
+    /// A leader and a standby, with the standby as the front door.
+    pub async fn behind_standby() -> Self {
+        let cluster = Self::of(2).start().await;
+        Self { front: cluster.roles().await.1[0], ..cluster }
+    }
+
+    /// The front door's address: the gateway's, or else a node's.
     pub fn url(&self) -> &str {
-        self.gateway.as_ref().map_or(&self.nodes[0].url, |gateway| &gateway.url)
+        self.gateway.as_ref().map_or(&self.nodes[self.front].url, |gateway| &gateway.url)
     }
 
     /// A new client of the front door, with the root token once there is one.

@@ -47,6 +47,24 @@ pub use rustix::process::Signal;
 pub use scratch::Scratch;
 pub use serde_json::{Value, json};
 
+/// Makes two tests of each `async fn(Cluster)`: one through a gateway, and one on a standby.
+macro_rules! api_tests {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            #[tokio::test]
+            async fn through_the_gateway() {
+                super::$test($crate::harness::Cluster::behind_gateway().await).await;
+            }
+
+            #[tokio::test]
+            async fn on_a_standby() {
+                super::$test($crate::harness::Cluster::behind_standby().await).await;
+            }
+        }
+    )*};
+}
+pub(crate) use api_tests;
+
 /// How long anything may take. It only ends a test that hangs, so it is ample for two loaded cores.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 

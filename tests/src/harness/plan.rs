@@ -89,8 +89,15 @@ impl Plan {
     pub async fn prepare(self) -> Cluster {
         let scratch = Arc::new(Scratch::create());
         let authority = self.tls.then(|| Authority::create(&scratch, "ca"));
-        let mut cluster =
-            Cluster { nodes: vec![], gateway: None, shares: vec![], root_token: String::new(), authority, scratch };
+        let mut cluster = Cluster {
+            nodes: vec![],
+            gateway: None,
+            shares: vec![],
+            root_token: String::new(),
+            authority,
+            scratch,
+            front: 0,
+        };
         for number in 0..self.size {
             let node = self.node(number, &cluster).await;
             cluster.nodes.push(node);

@@ -1,32 +1,80 @@
 //! What a handler is given.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Input, Params, Storage, Time};
+use super::{Errands, Error, Input, Params, Result, Storage, Time};
+use crate::agenda::{self, Work};
+use crate::http::Request;
 use crate::mount::{Backends, Mount};
+use crate::namespace::{self, Namespace};
 use crate::storage::Transaction;
 use crate::token::Caller;
 use crate::unsealed::Unsealed;
 
-/// Only the pipeline makes one, and only once the request has been authorised.
+/// One is made for a request only once that has been authorised, and otherwise for the cluster's own work.
 pub struct Call<'a, 't> {
     pub(crate) node: &'a Unsealed,
     pub(crate) backends: &'a Backends,
     pub(crate) txn: &'a mut Transaction<'t>,
+    pub(crate) errands: &'a Errands,
+    pub(crate) namespace: &'a Namespace,
     pub(crate) mount: &'a Mount,
+    /// Absent in the cluster's own work.
+    pub(crate) request: Option<&'a Request>,
     /// On a public route, present only if the request has a valid token.
     pub(crate) caller: Option<&'a Caller>,
     /// Whether the caller has `sudo` on this path.
     pub(crate) sudo: bool,
+    /// Whether the route is declared as a login.
+    pub(crate) logs_in: bool,
+    /// Within the mount.
+    pub(crate) path: &'a str,
     pub(crate) params: &'a Params<'a>,
     pub(crate) input: &'a Input<'a>,
+    pub(crate) wrap_ttl: Option<Duration>,
     pub(crate) now: Time,
 }
 
 impl<'a, 't> Call<'a, 't> {
+    /// Calls a mount on the cluster's own behalf, to renew, revoke or keep an appointment.
+    pub(crate) fn internally<T>(
+        node: &Unsealed,
+        txn: &mut Transaction<'t>,
+        errands: &Errands,
+        mount: &Mount,
+        now: Time,
+        run: impl FnOnce(&mut Call<'_, 't>) -> Result<T>,
+    ) -> Result<T> {
+        let namespace = namespace::by_id(txn, &mount.namespace)?;
+        let namespace = namespace.ok_or_else(|| Error::internal("a mount's namespace is missing"))?;
+        run(&mut Call {
+            node,
+            backends: &node.backends,
+            txn,
+            errands,
+            namespace: &namespace,
+            mount,
+            request: None,
+            caller: None,
+            sudo: false,
+            logs_in: false,
+            path: "",
+            params: &Params::default(),
+            input: &Input::default(),
+            wrap_ttl: None,
+            now,
+        })
+    }
+
     /// The mount's own storage.
     pub fn storage(&mut self) -> Storage<'_, 't> {
         Storage::new(self.txn, self.mount.storage_prefix())
+    }
+
+    /// The mount's `options`.
+    pub fn options(&self) -> &'a super::Options {
+        &self.mount.options
     }
 
     /// What `{name}` matched in the route's pattern.
@@ -39,9 +87,13 @@ impl<'a, 't> Call<'a, 't> {
         self.input
     }
 
-    /// One instant for the whole request.
+    /// One instant for the whole transaction.
     pub fn now(&self) -> Time {
         self.now
+    }
+
+    pub fn client_addr(&self) -> Option<IpAddr> {
+        self.request?.client_addr
     }
 
     /// The mount's default lease TTL, or else the node's.
@@ -49,7 +101,33 @@ impl<'a, 't> Call<'a, 't> {
         self.mount.lease_ttls(&self.node.settings).default
     }
 
-    pub(crate) fn caller(&self) -> super::Result<&'a Caller> {
-        self.caller.ok_or(super::Error::PermissionDenied)
+    /// The mount's maximum lease TTL, or else the node's.
+    pub fn max_lease_ttl(&self) -> Duration {
+        self.mount.lease_ttls(&self.node.settings).max
+    }
+
+    /// For a handler that knows it will write, and would otherwise do slow work twice.
+    pub fn needs_leader(&self) -> Result<()> {
+        if self.txn.is_writable() { Ok(()) } else { Err(Error::NeedsLeader) }
+    }
+
+    /// Has the leader call the backend's `on_due` with `name`, at that time or soon after, until it succeeds.
+    pub fn schedule(&mut self, at: Time, name: &str) -> Result<()> {
+        let work = self.appointment(name);
+        agenda::add(self.txn, at, work)
+    }
+
+    /// An appointment that has failed before is no longer at its time, so `on_due` must check that there is work.
+    pub fn unschedule(&mut self, at: Time, name: &str) -> Result<()> {
+        let work = self.appointment(name);
+        agenda::remove(self.txn, at, &work)
+    }
+
+    fn appointment(&self, name: &str) -> Work {
+        Work::Backend { accessor: self.mount.accessor.clone(), name: name.into() }
+    }
+
+    pub(crate) fn caller(&self) -> Result<&'a Caller> {
+        self.caller.ok_or(Error::PermissionDenied)
     }
 }

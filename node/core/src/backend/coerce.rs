@@ -26,6 +26,13 @@ use super::Value;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Span(pub Duration);
 
+impl Span {
+    /// Rounded up, since rounding down could turn a short limit into none.
+    pub fn whole_seconds(self) -> u64 {
+        self.0.as_secs().saturating_add((self.0.subsec_nanos() > 0).into())
+    }
+}
+
 impl<'de> Deserialize<'de> for Span {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match String::deserialize(deserializer)?.trim() {

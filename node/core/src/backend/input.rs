@@ -1,9 +1,10 @@
 //! A request's fields, from its JSON body or its query, before and while they become a handler's typed input.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::fmt;
 
-use serde::de::{self, DeserializeOwned, IntoDeserializer, MapAccess, Visitor};
+use serde::de::{self, DeserializeOwned, IntoDeserializer, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, forward_to_deserialize_any};
 use serde_json::value::RawValue;
 
@@ -92,9 +93,21 @@ impl<'r> Input<'r> {
 
     /// Returns the typed input, and a warning if it left fields unused. A `null` counts as absent.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<(T, Option<String>)> {
-        let mut warning = None;
-        let parsed = T::deserialize(InputDeserializer { input: self, warning: &mut warning });
+        let mut unknown = None;
+        let parsed = T::deserialize(InputDeserializer { input: self, unknown: &mut unknown });
+        let warning = unknown
+            .filter(|unknown| !unknown.is_empty())
+            .map(|unknown| format!("Endpoint ignored these unrecognized parameters: [{}]", unknown.join(" ")));
         Ok((parsed.map_err(|mismatch| Error::Invalid(mismatch.to_string()))?, warning))
+    }
+
+    /// The body's fields as one JSON object, each exactly as it was sent.
+    pub(crate) fn as_object(&self) -> BTreeMap<&str, &'r RawValue> {
+        let json = |(name, value)| match value {
+            Value::Json(json) => Some((name, json)),
+            Value::Text(_) => None,
+        };
+        self.fields().filter_map(json).collect()
     }
 }
 
@@ -140,12 +153,22 @@ impl<'de> Visitor<'de> for FieldsVisitor {
     }
 }
 
-struct InputDeserializer<'i, 'r> {
+struct InputDeserializer<'i, 'u, 'r> {
     input: &'i Input<'r>,
-    warning: &'i mut Option<String>,
+    /// The names that no struct has known so far, once there has been one.
+    unknown: &'u mut Option<Vec<&'i str>>,
 }
 
-impl<'r> Deserializer<'r> for InputDeserializer<'_, 'r> {
+/// Each part of a tuple reads the same fields.
+impl<'r> SeqAccess<'r> for InputDeserializer<'_, '_, 'r> {
+    type Error = Mismatch;
+
+    fn next_element_seed<S: de::DeserializeSeed<'r>>(&mut self, seed: S) -> Result<Option<S::Value>, Mismatch> {
+        seed.deserialize(InputDeserializer { input: self.input, unknown: self.unknown }).map(Some)
+    }
+}
+
+impl<'r> Deserializer<'r> for InputDeserializer<'_, '_, 'r> {
     type Error = Mismatch;
 
     fn deserialize_any<V: Visitor<'r>>(self, visitor: V) -> Result<V::Value, Mismatch> {
@@ -159,17 +182,22 @@ impl<'r> Deserializer<'r> for InputDeserializer<'_, 'r> {
         visitor: V,
     ) -> Result<V::Value, Mismatch> {
         let given = || self.input.fields().filter(|(_, value)| !value.is_null());
-        let unknown: Vec<_> = given().map(|(name, _)| name).filter(|name| !known.contains(name)).collect();
-        if !unknown.is_empty() {
-            *self.warning = Some(format!("Endpoint ignored these unrecognized parameters: [{}]", unknown.join(" ")));
+        let is_unknown = |name: &&str| !known.contains(name);
+        match self.unknown {
+            Some(unknown) => unknown.retain(is_unknown),
+            None => *self.unknown = Some(given().map(|(name, _)| name).filter(is_unknown).collect()),
         }
         visitor.visit_map(Members::new(given().filter(|(name, _)| known.contains(name))))
+    }
+
+    fn deserialize_tuple<V: Visitor<'r>>(self, _: usize, visitor: V) -> Result<V::Value, Mismatch> {
+        visitor.visit_seq(self)
     }
 
     forward_to_deserialize_any! {
         <W: Visitor<'r>>
         bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf option unit unit_struct
-        newtype_struct seq tuple tuple_struct map enum identifier ignored_any
+        newtype_struct seq tuple_struct map enum identifier ignored_any
     }
 }
 

@@ -1,27 +1,43 @@
-//! The contract that engines implement.
+//! The contract that secrets engines and auth methods implement.
 //!
 //! A handler is a plain function that runs inside its request's transaction. It never waits, knows nothing of
-//! standbys, and may be run again on the leader, so it has no effect other than through [`Storage`].
+//! standbys, and may be run again, so it has no effect other than through its [`Call`].
 
 mod call;
+mod cidr;
 mod coerce;
+pub(crate) mod describe;
+mod errand;
 mod input;
+mod login;
 mod reply;
 mod route;
+mod token_settings;
 
 use std::collections::BTreeMap;
 
 pub use call::Call;
+pub use cidr::Cidr;
 pub use coerce::Span;
+pub(crate) use errand::Errands;
 pub use input::{AnyInput, Input, NoInput, Page, Value};
+pub use login::{Alias, AuthMethod, Login, Renewal, Session};
 pub use reply::Reply;
-pub(crate) use reply::{Auth, Body};
-pub(crate) use route::{Access, Endpoint, Handler, Params, Placement, Task};
+pub(crate) use reply::{Auth, Body, WrapInfo};
+pub(crate) use route::{Access, Ceremony, Declared, Endpoint, Handler, Params, Placement, Task};
 pub use route::{Operation, Route, Routes};
+pub(crate) use token_settings::canonical_names;
+pub use token_settings::{TokenChange, TokenSettings, TokenType};
 
 pub use crate::error::{Error, Result};
+pub use crate::lease::{Lease, Terms};
 pub use crate::storage::{Record, Storage};
 pub use crate::time::Time;
+
+/// Unguessable values.
+pub mod random {
+    pub use crate::random::{base62, uuid};
+}
 
 /// A mount's `options`.
 pub type Options = BTreeMap<String, String>;
@@ -42,4 +58,19 @@ pub trait Engine: Send + Sync {
     fn reconfigure(&self, storage: &mut Storage<'_, '_>, from: &Options, to: &Options) -> Result<()>;
 
     fn routes(&self, options: &Options) -> &Routes;
+
+    /// Agrees to the renewal of a lease from [`Call::lease`], which already shows its new end.
+    fn renew(&self, _: &mut Call<'_, '_>, _: &Lease) -> Result<()> {
+        Ok(())
+    }
+
+    /// Undoes what a lease stood for. It is tried until it succeeds, and may be asked for again after that.
+    fn revoke(&self, _: &mut Call<'_, '_>, _: &Lease) -> Result<()> {
+        Ok(())
+    }
+
+    /// Keeps an appointment from [`Call::schedule`].
+    fn on_due(&self, _: &mut Call<'_, '_>, _name: &str) -> Result<()> {
+        Ok(())
+    }
 }

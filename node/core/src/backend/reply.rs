@@ -8,7 +8,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::{Error, Result};
+use super::{Error, Result, Time};
 use crate::http::{ContentType, Response, Stream};
 use crate::wiped::Wiped;
 
@@ -25,6 +25,12 @@ pub struct Reply {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     warnings: Vec<String>,
     lease_seconds: u64,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    lease_id: String,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    renewable: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) wrap_info: Option<Box<WrapInfo>>,
     pub(crate) mount_type: String,
     #[serde(skip)]
     download: Stream,
@@ -58,6 +64,8 @@ pub(crate) struct Auth {
     pub accessor: String,
     pub policies: Vec<String>,
     pub token_policies: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub identity_policies: Vec<String>,
     pub metadata: Option<BTreeMap<String, String>>,
     pub lease_duration: u64,
     pub renewable: bool,
@@ -68,6 +76,18 @@ pub(crate) struct Auth {
     /// `client_token` is a bare ID, to be put in its envelope once the index that stored it is known.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub needs_envelope: bool,
+}
+
+/// Its token is a bare ID until the index that stored it is known.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct WrapInfo {
+    pub token: Zeroizing<String>,
+    pub accessor: String,
+    pub ttl: u64,
+    pub creation_time: Time,
+    pub creation_path: String,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub wrapped_accessor: String,
 }
 
 impl Reply {
@@ -106,13 +126,42 @@ impl Reply {
         Self { download, ..Self::with_body(Body::Bare(content_type, Bytes::new())) }
     }
 
-    pub(crate) fn refusal(error: &Error) -> Self {
+    /// Returned as `Ok`, it refuses the request and yet keeps what the handler wrote.
+    pub fn refusal(error: &Error) -> Self {
         let Response { status, body, .. } = Response::error(error.status(), &error.to_string());
         Self::with_body(Body::Bare(ContentType::Json, body)).status(status)
     }
 
     pub(crate) fn needs_envelope(&self) -> bool {
-        self.auth.as_ref().is_some_and(|auth| auth.needs_envelope)
+        self.wrap_info.is_some() || self.auth.as_ref().is_some_and(|auth| auth.needs_envelope)
+    }
+
+    /// Spells out the token that it has made, if any.
+    pub(crate) fn put_in_envelope(&mut self, envelope: impl Fn(&str) -> Zeroizing<String>) {
+        if let Some(auth) = self.auth.as_mut().filter(|auth| auth.needs_envelope) {
+            (auth.client_token, auth.needs_envelope) = (envelope(&auth.client_token), false);
+        }
+        if let Some(wrap_info) = &mut self.wrap_info {
+            wrap_info.token = envelope(&wrap_info.token);
+        }
+    }
+
+    pub(crate) fn wrapped(wrap_info: WrapInfo) -> Self {
+        Self { wrap_info: Some(Box::new(wrap_info)), ..Self::default() }
+    }
+
+    /// Whether it has anything that wrapping would hide.
+    pub(crate) fn can_be_wrapped(&self) -> bool {
+        let has_content = self.auth.is_some() || !self.lease_id.is_empty() || !matches!(self.body, Body::Empty);
+        has_content && self.status.is_none_or(|status| status < 300)
+    }
+
+    pub(crate) fn with_id(self, id: uuid::Uuid) -> Self {
+        Self { id: ReplyId(id.into_bytes()), ..self }
+    }
+
+    pub(crate) fn leased(self, lease_id: String, renewable: bool, lease_seconds: u64) -> Self {
+        Self { lease_id, renewable, lease_seconds, ..self }
     }
 
     pub(crate) fn auth(auth: Auth) -> Self {
@@ -152,11 +201,15 @@ impl Reply {
             Body::Bare(content_type, body) => {
                 Ok(Response { status, content_type, body, download: self.download, ..Response::default() })
             }
-            Body::Empty if self.auth.is_none() && self.warnings.is_empty() => {
+            Body::Empty if !self.has_envelope_fields() => {
                 Ok(Response { status: self.status.unwrap_or(204), ..Response::default() })
             }
             _ => Ok(Response { status, body: self.envelope().map_err(Error::internal)?, ..Response::default() }),
         }
+    }
+
+    fn has_envelope_fields(&self) -> bool {
+        self.auth.is_some() || self.wrap_info.is_some() || !self.lease_id.is_empty() || !self.warnings.is_empty()
     }
 
     /// Written by hand so that `data`, which is JSON already, is copied rather than parsed again.
@@ -173,10 +226,13 @@ impl Reply {
             }
             _ => out.push(b"{"),
         }
-        let (id, lease) = (uuid::Uuid::from_bytes(self.id.0), self.lease_seconds);
-        write!(out, r#""request_id":"{id}","lease_id":"","renewable":false,"lease_duration":{lease},"data":"#)?;
+        write!(out, r#""request_id":"{}","lease_id":"#, uuid::Uuid::from_bytes(self.id.0))?;
+        serde_json::to_writer(&mut out, &self.lease_id)?;
+        write!(out, r#","renewable":{},"lease_duration":{},"data":"#, self.renewable, self.lease_seconds)?;
         out.push(data);
-        out.push(br#","wrap_info":null,"warnings":"#);
+        out.push(br#","wrap_info":"#);
+        serde_json::to_writer(&mut out, &self.wrap_info)?;
+        out.push(br#","warnings":"#);
         serde_json::to_writer(&mut out, &(!self.warnings.is_empty()).then_some(&self.warnings))?;
         out.push(br#","auth":"#);
         serde_json::to_writer(&mut out, &self.auth)?;

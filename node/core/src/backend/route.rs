@@ -6,9 +6,10 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 
+use super::describe::{self, Field};
 use super::{Call, Error, Input, Reply, Result};
 use crate::Core;
-use crate::http::Request;
+use crate::http::{Headers, Request};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -31,11 +32,31 @@ pub struct Route {
     pattern: &'static str,
     summary: &'static str,
     segments: Vec<Segment>,
-    handlers: Vec<(Operation, Handler)>,
+    handlers: Vec<Served>,
     access: Access,
     placement: Option<Placement>,
     exists: Option<ExistenceCheck>,
     runs_once: bool,
+    logs_in: bool,
+    caseless_from: Option<usize>,
+    is_root_only: bool,
+}
+
+struct Served {
+    operation: Operation,
+    handler: Handler,
+    fields: fn() -> Vec<Field>,
+}
+
+/// One operation of a route, for describing it.
+pub(crate) struct Declared<'r> {
+    pub pattern: &'static str,
+    pub summary: &'static str,
+    pub operation: Operation,
+    pub access: Access,
+    pub is_root_only: bool,
+    pub fields: fn() -> Vec<Field>,
+    route: &'r Route,
 }
 
 type ExistenceCheck = fn(&mut Call<'_, '_>) -> Result<bool>;
@@ -58,6 +79,14 @@ pub(crate) enum Access {
     Public,
     Policy,
     Sudo,
+    /// As `Sudo`, unless the listener lifts that for an operator who has lost every token.
+    Ceremony(Ceremony),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ceremony {
+    Rekey,
+    GenerateRoot,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,6 +96,8 @@ pub(crate) enum Placement {
     /// Never forwarded, since it streams.
     ThisFreshNode,
     AnyFreshNode,
+    /// A standby tries it, in case it does not write. The leader does not try twice.
+    UsuallyLeader,
     Leader,
 }
 
@@ -83,6 +114,9 @@ pub(crate) struct Endpoint<'r, 'p> {
     pub placement: Placement,
     pub exists: Option<ExistenceCheck>,
     pub runs_once: bool,
+    pub logs_in: bool,
+    pub caseless_from: Option<usize>,
+    pub is_root_only: bool,
     pub params: Params<'p>,
 }
 
@@ -108,23 +142,26 @@ impl Route {
             placement: None,
             exists: None,
             runs_once: false,
+            logs_in: false,
+            caseless_from: None,
+            is_root_only: false,
         }
     }
 
-    /// `I` is a struct of the fields that the operation takes, coerced as Vault does; others give a warning.
+    /// `I` is a struct of the fields that the operation takes, or a tuple of such structs. They are coerced as Vault
+    /// does it, and others give a warning.
     #[must_use]
     pub fn on<I: DeserializeOwned + 'static>(
-        mut self,
+        self,
         operation: Operation,
         handler: fn(&mut Call<'_, '_>, I) -> Result<Reply>,
     ) -> Self {
-        self.handlers.push((operation, Handler::Transaction(Box::new(move |call| run_typed(call, handler)))));
-        self
+        self.serving::<I>(operation, Handler::Transaction(Box::new(move |call| run_typed(call, handler))))
     }
 
     /// For the few of Vault's paths in which a suffix after a free-form name picks the handler.
     pub(crate) fn on_choice<A: DeserializeOwned + 'static, B: DeserializeOwned + 'static>(
-        mut self,
+        self,
         operation: Operation,
         test: fn(&Call<'_, '_>) -> bool,
         then: fn(&mut Call<'_, '_>, A) -> Result<Reply>,
@@ -132,12 +169,11 @@ impl Route {
     ) -> Self {
         let run =
             move |call: &mut Call<'_, '_>| if test(call) { run_typed(call, then) } else { run_typed(call, otherwise) };
-        self.handlers.push((operation, Handler::Transaction(Box::new(run))));
-        self
+        self.serving::<(A, B)>(operation, Handler::Transaction(Box::new(run)))
     }
 
     pub(crate) fn task<I: DeserializeOwned + 'static, F: Future<Output = Result<Reply>> + Send + 'static>(
-        mut self,
+        self,
         operation: Operation,
         handler: fn(Task, I) -> F,
     ) -> Self {
@@ -145,8 +181,34 @@ impl Route {
             let (input, warning) = input.parse()?;
             Ok(handler(task, input).map(|reply| Ok(reply?.warn_if(warning))).boxed())
         };
-        self.handlers.push((operation, Handler::Task(Box::new(start))));
+        self.serving::<I>(operation, Handler::Task(Box::new(start)))
+    }
+
+    fn serving<I: DeserializeOwned>(mut self, operation: Operation, handler: Handler) -> Self {
+        self.handlers.push(Served { operation, handler, fields: describe::fields::<I> });
         self
+    }
+
+    /// It needs no token, and its handler may call [`Call::log_in`].
+    #[must_use]
+    pub fn login(self) -> Self {
+        Self { logs_in: true, ..self }.access(Access::Public).placement(Placement::UsuallyLeader)
+    }
+
+    /// It may need no write, so a standby tries it.
+    pub(crate) fn usually_writes(self) -> Self {
+        self.placement(Placement::UsuallyLeader)
+    }
+
+    /// Its handlers read the names in its path in lower case, so policies must meet that spelling too.
+    #[must_use]
+    pub fn ignoring_case(self) -> Self {
+        Self { caseless_from: self.pattern.find('{'), ..self }
+    }
+
+    /// It concerns the whole cluster, so no other namespace has it.
+    pub(crate) fn root_only(self) -> Self {
+        Self { is_root_only: true, ..self }
     }
 
     /// A write needs `create` when this returns false. Otherwise, and on routes without a check, it needs `update`.
@@ -218,7 +280,7 @@ impl Routes {
         for route in &self.0 {
             let Some(params) = route.capture(path, operation.is_listing()) else { continue };
             path_is_known = true;
-            if let Some((_, handler)) = route.handlers.iter().find(|(served, _)| *served == operation) {
+            if let Some(Served { handler, .. }) = route.handlers.iter().find(|served| served.operation == operation) {
                 let usual = if operation.only_reads() { Placement::AnyFreshNode } else { Placement::Leader };
                 let placement = route.placement.unwrap_or(usual);
                 return Ok(Endpoint {
@@ -227,6 +289,9 @@ impl Routes {
                     placement,
                     exists: route.exists,
                     runs_once: route.runs_once,
+                    logs_in: route.logs_in,
+                    caseless_from: route.caseless_from,
+                    is_root_only: route.is_root_only,
                     params,
                 });
             }
@@ -234,21 +299,42 @@ impl Routes {
         Err(if path_is_known { Error::UnsupportedOperation } else { Error::NoRoute("unsupported path".into()) })
     }
 
-    /// The text for `?help=1`: the routes that match the path, or all of them if none does.
-    pub(crate) fn help(&self, path: &str) -> String {
-        let matches = |route: &Route| !path.is_empty() && route.capture(path, true).is_some();
-        let any_matches = self.0.iter().any(matches);
-        let shown = self.0.iter().filter(|route| !any_matches || matches(route));
-        let describe = |route: &Route| {
-            let operations: Vec<_> = route.handlers.iter().map(|(operation, _)| operation.as_str()).collect();
-            format!("{} ({})\n    {}\n", route.pattern, operations.join(", "), route.summary)
-        };
-        shown.map(describe).collect()
+    /// Where in the path the names begin, if a route that matches it ignores their case.
+    pub(crate) fn caseless_from(&self, path: &str) -> Option<usize> {
+        self.0.iter().filter(|route| route.capture(path, true).is_some()).find_map(|route| route.caseless_from)
     }
 
-    #[cfg(test)]
-    pub(crate) fn declared(&self) -> impl Iterator<Item = (&'static str, Operation, Access)> {
-        self.0.iter().flat_map(|route| route.handlers.iter().map(|(op, _)| (route.pattern, *op, route.access)))
+    pub(crate) fn declared(&self) -> impl Iterator<Item = Declared<'_>> {
+        self.0.iter().flat_map(|route| {
+            route.handlers.iter().map(move |Served { operation, fields, .. }| Declared {
+                pattern: route.pattern,
+                summary: route.summary,
+                operation: *operation,
+                access: route.access,
+                is_root_only: route.is_root_only,
+                fields: *fields,
+                route,
+            })
+        })
+    }
+}
+
+impl Declared<'_> {
+    /// `path` is within the mount.
+    pub fn matches(&self, path: &str) -> bool {
+        self.route.capture(path, true).is_some()
+    }
+}
+
+impl Access {
+    /// What it comes to on the listener that got the request.
+    pub fn given(self, headers: &Headers) -> Self {
+        match self {
+            Self::Ceremony(Ceremony::Rekey) if headers.open_rekey => Self::Public,
+            Self::Ceremony(Ceremony::GenerateRoot) if headers.open_generate_root => Self::Public,
+            Self::Ceremony(_) => Self::Sudo,
+            usual => usual,
+        }
     }
 }
 
@@ -310,6 +396,14 @@ mod tests {
         assert_eq!(captured("role/{name}/id", "role/x/id", false), Some(vec!["x".into()]));
         assert_eq!(captured("role/{name}", "role/x/id", false), None);
         assert_eq!(captured("config", "configs", false), None);
+    }
+
+    #[test]
+    fn case_is_ignored_from_the_first_name_on() {
+        let routes =
+            Routes::new([Route::new("users/{name}/password", "").ignoring_case(), Route::new("keys/{name}", "")]);
+        assert_eq!(routes.caseless_from("users/A/password"), Some("users/".len()));
+        assert_eq!(routes.caseless_from("keys/A"), None);
     }
 
     /// Else a rule that denies `config` could be evaded as `config/`.

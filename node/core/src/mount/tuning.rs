@@ -4,27 +4,26 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::backend::Options;
+use super::Mount;
+use crate::backend::{Options, Span, TokenType};
 use crate::error::{Error, Result};
-use crate::unsealed::Settings;
+use crate::lockout;
+use crate::settings::Settings;
 
-/// Stored, and shown as a mount's `config`. A TTL is in seconds, and zero means the node's own.
+/// A TTL is in seconds, and zero means the node's own.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Tuning {
+pub(crate) struct Tuning {
     pub default_lease_ttl: u64,
     pub max_lease_ttl: u64,
     pub force_no_cache: bool,
-    #[serde(skip_serializing_if = "String::is_empty")]
     pub listing_visibility: String,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    audit_non_hmac_request_keys: Vec<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    audit_non_hmac_response_keys: Vec<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    passthrough_request_headers: Vec<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    allowed_response_headers: Vec<String>,
+    pub audit_non_hmac_request_keys: Vec<String>,
+    pub audit_non_hmac_response_keys: Vec<String>,
+    pub passthrough_request_headers: Vec<String>,
+    pub allowed_response_headers: Vec<String>,
+    pub token_type: TokenType,
+    pub user_lockout_config: lockout::Tuning,
 }
 
 /// The body of a tune, and the `config` of a new mount. What is absent stays as it is.
@@ -42,21 +41,30 @@ pub(super) struct Retuning {
     audit_non_hmac_response_keys: Option<Vec<String>>,
     passthrough_request_headers: Option<Vec<String>>,
     allowed_response_headers: Option<Vec<String>>,
-    token_type: String,
+    token_type: TokenType,
+    user_lockout_config: Option<lockout::Retuning>,
     pub plugin_version: String,
     allowed_managed_keys: Vec<String>,
 }
 
 impl Retuning {
     /// Returns warnings about settings that have no effect.
-    pub fn apply(&self, tuning: &mut Tuning, settings: &Settings) -> Result<Vec<String>> {
-        let unsupported = [
-            ("plugin_version", !self.plugin_version.is_empty()),
-            ("allowed_managed_keys", !self.allowed_managed_keys.is_empty()),
-            ("token_type", !["", "default-service"].contains(&self.token_type.as_str())),
-        ];
-        if let Some((name, _)) = unsupported.iter().find(|(_, is_set)| *is_set) {
-            return Err(Error::Invalid(format!("{name} is not supported")));
+    pub fn apply(&mut self, mount: &mut Mount, settings: &Settings) -> Result<Vec<String>> {
+        let is_usual_type = matches!(self.token_type, TokenType::Default | TokenType::DefaultService);
+        Error::refuse_if([
+            (!self.plugin_version.is_empty(), "plugin_version is not supported"),
+            (!self.allowed_managed_keys.is_empty(), "allowed_managed_keys is not supported"),
+            (
+                !is_usual_type && (!mount.is_auth() || mount.is_builtin()),
+                "token_type can be set only for an auth method that has logins",
+            ),
+        ])?;
+        let tuning = &mut mount.tuning;
+        if self.token_type != TokenType::Default {
+            tuning.token_type = self.token_type;
+        }
+        if let Some(change) = self.user_lockout_config.take() {
+            change.apply(&mut tuning.user_lockout_config, &mount.kind)?;
         }
         set_ttl(&mut tuning.default_lease_ttl, "default_lease_ttl", &self.default_lease_ttl)?;
         set_ttl(&mut tuning.max_lease_ttl, "max_lease_ttl", &self.max_lease_ttl)?;
@@ -95,7 +103,6 @@ fn set_ttl(seconds: &mut u64, name: &str, given: &str) -> Result<()> {
         "system" => Duration::ZERO,
         given => parse(given).map_err(|cause| Error::Invalid(format!("cannot parse {name}: {cause}")))?,
     };
-    // Rounding down could turn a short limit into none.
-    *seconds = ttl.as_secs() + u64::from(ttl.subsec_nanos() > 0);
+    *seconds = Span(ttl).whole_seconds();
     Ok(())
 }

@@ -1,20 +1,14 @@
-//! The part of a request that runs inside its transaction: route, token, policy, handler.
-
-use std::sync::Arc;
+//! The part of a request that runs inside its transaction: token, policy, handler, wrapping.
 
 use futures_util::future::BoxFuture;
-use serde::Serialize;
 
 use super::Job;
 use super::replay::Ticket;
-use crate::backend::{Access, Call, Endpoint, Handler, Operation, Placement, Reply, Routes, Task};
+use super::scene::{Routed, Scene};
+use crate::backend::{Access, Endpoint, Handler, Placement, Reply, Task};
 use crate::error::{Error, Result};
-use crate::mount::{self, Mount};
-use crate::policy::Action;
 use crate::storage::Transaction;
-use crate::storage::keys::ROOT_NAMESPACE;
-use crate::time::Time;
-use crate::token::{self, Caller};
+use crate::{sys, token, wrapping};
 
 pub(super) enum Outcome {
     /// A refusal is an outcome too: it rests on what the transaction read, and may have cost a token one use.
@@ -25,6 +19,8 @@ pub(super) enum Outcome {
     },
     /// To be run once the transaction that authorised it has been confirmed.
     Task(BoxFuture<'static, Result<Reply>>),
+    /// Nothing was written. The request runs again once its errand has been done.
+    Suspended,
 }
 
 /// Runs to its end even if the client goes away, so that no ceremony is left half done.
@@ -32,149 +28,99 @@ pub(super) async fn run_task(task: BoxFuture<'static, Result<Reply>>) -> Result<
     tokio::spawn(task).await.map_err(|_| Error::internal("a handler failed"))?
 }
 
-/// What a path leads to.
-struct Routed<'r> {
-    mount: Arc<Mount>,
-    routes: &'r Routes,
-    /// The path within the mount.
-    rest: &'r str,
-}
-
-impl Job<'_> {
-    /// From a state that may be stale, so only a guess: a wrong one costs a hop.
-    pub(super) fn likely_placement(&self) -> Placement {
-        if self.target.operation.only_reads() && !self.target.path.starts_with("sys/") {
-            return Placement::AnyFreshNode;
-        }
-        let view = self.node.replica.view();
-        let routed = self.route(&self.node.read(&view));
-        match routed.and_then(|routed| routed.routes.find(routed.rest, self.target.operation)) {
-            Ok(endpoint) => endpoint.placement,
-            Err(_) if self.target.operation.only_reads() => Placement::AnyFreshNode,
-            Err(_) => Placement::Leader,
-        }
-    }
-
+impl<'j> Job<'j> {
     /// With a ticket, the request runs only if it has not run before. On an error nothing may be committed.
-    pub(super) fn execute(&self, txn: &mut Transaction<'_>, ticket: Option<Ticket>) -> Result<Outcome> {
-        if let Some(ticket) = &ticket
+    pub(super) fn execute(&self, txn: &mut Transaction<'_>, ticket: Option<&Ticket>) -> Result<Outcome> {
+        if let Some(ticket) = ticket
             && let Some(reply) = ticket.look_up(self.node, txn)?
         {
             return Ok(Outcome::Replay { reply, index_key: ticket.index_key() });
         }
-        let now = Time::now();
-        let caller =
-            self.credential.as_ref().map(|credential| Caller::load(txn, credential, now)).transpose()?.flatten();
-        let routed = self.route(txn);
-        let endpoint = routed.as_ref().map_err(Clone::clone);
-        let endpoint = endpoint.and_then(|routed| routed.routes.find(routed.rest, self.target.operation));
+        let scene = self.scene(txn)?;
+        let endpoint = self.endpoint(&scene);
         let is = |test: fn(&Endpoint<'_, '_>) -> bool| endpoint.as_ref().is_ok_and(test);
         let (runs_once, is_public) = (is(|it| it.runs_once), is(|it| it.access == Access::Public));
-        let spender = caller.as_ref().filter(|caller| caller.found.token.uses_left > 0 && !is_public);
+        let spender = scene.caller.as_ref().filter(|caller| caller.found.token.uses_left > 0 && !is_public);
         if !txn.is_writable() && (spender.is_some() || is(|it| it.placement == Placement::Leader)) {
             return Err(Error::NeedsLeader);
         }
 
-        let handled = match (&routed, endpoint) {
-            (Ok(routed), _) if self.target.wants_help => self.help(routed, caller.as_ref()),
-            (Ok(routed), Ok(endpoint)) => self.call(txn, &routed.mount, &endpoint, caller.as_ref(), now),
-            // Only those who could use a path learn that nothing is there.
-            (_, Err(missing)) => self.authorise(caller.as_ref(), true).and(Err(missing)),
+        let handled = match (&scene.routed, endpoint) {
+            (Ok(routed), _) if self.target.wants_help => self.help(&scene, routed),
+            (Ok(routed), Ok(endpoint)) => self.handle(txn, &scene, routed, &endpoint),
+            (Err(missing), _) if scene.namespace.path.len() < self.target.namespace_length => Err(missing.clone()),
+            (_, Err(missing)) => self.judge(txn, &scene, None).sudo.and(Err(missing)),
             (Err(missing), _) => Err(missing.clone()),
         };
         let outcome = match handled {
-            Err(unsettled @ (Error::NeedsLeader | Error::Unavailable(..))) => return Err(unsettled),
+            Err(Error::Suspended) => {
+                txn.take_changes();
+                return Ok(Outcome::Suspended);
+            }
+            Err(unsettled) if unsettled.is_unsettled() => return Err(unsettled),
             Err(refusal) => {
                 txn.take_changes();
                 Outcome::Reply(Err(refusal))
             }
             Ok(outcome) => outcome,
         };
+        let handler_wrote = txn.has_written();
         if let Some(spender) = spender {
             token::spend_use(txn, &spender.found)?;
         }
         if let Some(ticket) = ticket.filter(|_| txn.is_writable()) {
             match &outcome {
                 // Strangers leave no record. Without a token, an earlier attempt cannot succeed later either.
-                Outcome::Reply(reply) if txn.has_written() || ticket.is_resent() && caller.is_some() => {
+                Outcome::Reply(reply) if txn.has_written() || ticket.is_resent() && scene.caller.is_some() => {
                     ticket.record(txn, reply)?;
                 }
-                Outcome::Task(_) if runs_once => ticket.record(txn, &Ok(Reply::empty()))?,
+                Outcome::Task(_) if runs_once || handler_wrote => ticket.record(txn, &Ok(Reply::empty()))?,
                 _ => {}
             }
         }
         Ok(outcome)
     }
 
-    fn route(&self, txn: &Transaction<'_>) -> Result<Routed<'_>> {
-        let path = &*self.target.path;
-        let no_mount = || Error::NoRoute(format!("no handler for route \"{path}\". route entry not found."));
-        let mount = mount::serving(txn, ROOT_NAMESPACE, path)?.ok_or_else(no_mount)?;
-        Ok(Routed {
-            routes: self.core.backends.routes(&mount)?,
-            rest: path.get(mount.path.len()..).unwrap_or_default(),
-            mount,
-        })
-    }
-
-    fn call(
+    fn handle(
         &self,
         txn: &mut Transaction<'_>,
-        mount: &Mount,
+        scene: &Scene<'j>,
+        routed: &Routed<'j>,
         endpoint: &Endpoint<'_, '_>,
-        caller: Option<&Caller>,
-        now: Time,
     ) -> Result<Outcome> {
-        let (node, backends, params, input) = (self.node, &*self.core.backends, &endpoint.params, self.input);
-        let mut call = Call { node, backends, txn, mount, caller, sudo: false, params, input, now };
-        if endpoint.access != Access::Public {
-            let is_write = self.target.operation == Operation::Write && caller.is_some();
-            let exists = endpoint.exists.filter(|_| is_write).map_or(Ok(true), |exists| exists(&mut call));
-            call.sudo = self.authorise(caller, exists != Ok(false))?;
-            if endpoint.access == Access::Sudo && !call.sudo {
-                return Err(Error::PermissionDenied);
-            }
-            exists?;
+        let (sudo, wrap_ttl) = (self.judge(txn, scene, Some(endpoint)).sudo?, self.target.wrap_ttl);
+        // Otherwise anyone could fill the store with tokens.
+        let is_strangers = scene.caller.is_none() && !endpoint.logs_in;
+        if wrap_ttl.is_some() && (is_strangers || matches!(endpoint.handler, Handler::Task(_))) {
+            return Err(Error::invalid("the reply to this request cannot be wrapped"));
         }
-        Ok(match endpoint.handler {
-            Handler::Transaction(run) => {
-                let mut reply = run(&mut call)?;
-                reply.mount_type.clone_from(&mount.kind);
-                Outcome::Reply(Ok(reply))
-            }
+        let run = match endpoint.handler {
+            Handler::Transaction(run) => run,
             Handler::Task(start) => {
-                Outcome::Task(start(Task { core: self.core.clone(), request: self.request.clone() }, input)?)
+                return start(Task { core: self.core.clone(), request: self.request.clone() }, self.input)
+                    .map(Outcome::Task);
             }
-        })
-    }
-
-    /// Returns whether the caller also has `sudo` on the path.
-    fn authorise(&self, caller: Option<&Caller>, exists: bool) -> Result<bool> {
-        let action = match self.target.operation {
-            Operation::Read => Action::Read,
-            Operation::List => Action::List,
-            Operation::Scan => Action::Scan,
-            Operation::Write if exists => Action::Update,
-            Operation::Write => Action::Create,
-            Operation::Patch => Action::Patch,
-            Operation::Delete => Action::Delete,
         };
-        let decision = self.known(caller)?.acl.decide(&self.target.path, action, self.input);
-        if decision.allowed { Ok(decision.sudo) } else { Err(Error::PermissionDenied) }
-    }
-
-    fn known<'c>(&self, caller: Option<&'c Caller>) -> Result<&'c Caller> {
-        caller.ok_or(if self.request.token.is_some() { Error::InvalidToken } else { Error::PermissionDenied })
-    }
-
-    fn help(&self, routed: &Routed<'_>, caller: Option<&Caller>) -> Result<Outcome> {
-        #[derive(Serialize)]
-        struct Help {
-            help: String,
+        let mut call = self.call(txn, scene, routed, endpoint);
+        call.sudo = sudo;
+        let (reply, sequel) = (run(&mut call), self.errands.take_sequel());
+        let mut reply = reply?;
+        if let Some(sequel) = sequel {
+            return Ok(Outcome::Task(sequel(self.node.clone())));
         }
-        if !self.known(caller)?.acl.allows_anything_under(&routed.mount.path) {
+        if reply.mount_type.is_empty() {
+            reply.mount_type.clone_from(&routed.mount.kind);
+        }
+        match wrap_ttl.filter(|_| reply.wrap_info.is_none()) {
+            Some(ttl) => wrapping::wrap(&mut call, reply, ttl).map(|wrapped| Outcome::Reply(Ok(wrapped))),
+            None => Ok(Outcome::Reply(Ok(reply))),
+        }
+    }
+
+    fn help(&self, scene: &Scene<'_>, routed: &Routed<'_>) -> Result<Outcome> {
+        if !self.known(scene)?.can_use(&scene.namespace, &routed.mount) {
             return Err(Error::PermissionDenied);
         }
-        Ok(Outcome::Reply(Reply::bare(&Help { help: routed.routes.help(routed.rest) })))
+        Ok(Outcome::Reply(sys::openapi::help(&routed.mount, routed.routes, routed.rest)))
     }
 }

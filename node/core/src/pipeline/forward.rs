@@ -25,6 +25,7 @@ impl Job<'_> {
         }
         let mut request = self.request.clone();
         request.headers.request_id = Some(id.to_string().into());
+        request.forwarded_from = Some(self.core.member.api_addr.clone());
         // They have done their work, and the leader's own settings might refuse them.
         request.headers.forward = None;
         request.headers.inconsistent.clear();
@@ -51,6 +52,6 @@ impl Job<'_> {
 }
 
 pub(crate) async fn answer_forwarded(core: Weak<Core>, message: Bytes) -> Bytes {
-    let serve = async { core.upgrade().ok_or_else(Error::sealed)?.serve(&decode(&message)?, true).await };
-    encode(&serve.await.unwrap_or_else(Response::from)).map(Bytes::from_owner).unwrap_or_default()
+    let serve = async { Ok(core.upgrade().ok_or_else(Error::sealed)?.serve(&decode(&message)?, true).await) };
+    encode(&serve.await.unwrap_or_else(|error: Error| error.into())).map(Bytes::from_owner).unwrap_or_default()
 }

@@ -1,4 +1,4 @@
-//! A request's way through a node: parse, wait until fresh, authorise, handle, commit, reply.
+//! A request's way through a node: parse, quota, wait until fresh, authorise, audit, handle, commit, audit, reply.
 //!
 //! A request that may only read is tried where it lands. One that is declared for the leader, or turns out to write,
 //! runs on the leader: here if this node leads, and otherwise forwarded, until it has run exactly once.
@@ -9,12 +9,16 @@ mod freshness;
 mod hold;
 mod recheck;
 mod replay;
+mod scene;
 mod target;
+mod trail;
 
 use std::sync::Arc;
 
 use execute::Outcome;
 pub(crate) use forward::answer_forwarded;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use hold::Hold;
 pub(crate) use recheck::must_still_have_sudo;
 pub(crate) use replay::Forgetting;
@@ -22,20 +26,21 @@ use strongroom_common::headers::Unavailable;
 use strongroom_common::request_id::RequestId;
 use strongroom_store::Condition;
 use target::Target;
-pub(crate) use target::ignores_final_slash;
+pub(crate) use target::{ignores_final_slash, locate, normalise};
+use trail::Trail;
 
-use crate::backend::{Access, Endpoint, Handler, Input, Placement, Task};
+use crate::backend::{Access, Endpoint, Errands, Handler, Input, Placement, Reply, Task};
 use crate::error::{Error, Result};
 use crate::http::{Request, Response};
 use crate::metrics::{self, Served};
 use crate::token::{self, Credential};
 use crate::unsealed::Unsealed;
-use crate::{Core, sys};
+use crate::{Core, namespace, quota, sys};
 
 /// One request on an unsealed node.
 struct Job<'r> {
     core: &'r Arc<Core>,
-    node: &'r Unsealed,
+    node: &'r Arc<Unsealed>,
     request: &'r Request,
     target: &'r Target<'r>,
     input: &'r Input<'r>,
@@ -43,40 +48,91 @@ struct Job<'r> {
     id: Option<RequestId>,
     /// Another node passed it on. That node does any waiting and resending, and it goes no further than here.
     is_forwarded: bool,
+    errands: Errands,
+    trail: &'r Trail<'r>,
 }
 
 impl Core {
     /// Safe to drop at any point: a write then takes effect as a whole, or not at all.
     pub async fn handle(self: &Arc<Self>, request: Request) -> Response {
-        self.serve(&request, false).await.unwrap_or_else(Response::from)
+        self.serve(&request, false).await
     }
 
-    async fn serve(self: &Arc<Self>, request: &Request, is_forwarded: bool) -> Result<Response> {
-        let target = Target::parse(request)?;
-        let input = target.input(request, self.settings.max_json_depth)?;
-        if let Some(Endpoint { handler: Handler::Task(start), .. }) = self.open_endpoint(request, &target) {
-            let task = start(Task { core: self.clone(), request: request.clone() }, &input)?;
-            let mut response = execute::run_task(task).await?.render()?;
-            response.index = self.unsealed.load().as_ref().map(|node| node.index_header(node.applied()));
-            return Ok(response);
+    async fn serve(self: &Arc<Self>, request: &Request, is_forwarded: bool) -> Response {
+        let target = Target::parse(request);
+        if let Ok(target) = &target
+            && let Some(answer) = self.answer_without_state(request, target)
+        {
+            return answer.await.unwrap_or_else(Response::from);
         }
-        target::refuse_unsupported(request, &self.settings.consistency)?;
-        let node = &*self.unsealed()?;
-        let id = request.headers.request_id.as_deref().map(|header| {
-            RequestId::parse(header).ok_or_else(|| Error::invalid("X-Strongroom-Request-Id is malformed"))
-        });
-        let credential = request.token.as_ref().and_then(|token| Credential::verify(node, token));
-        let job = Job {
-            core: self,
-            node,
-            request,
-            target: &target,
-            input: &input,
-            credential,
-            id: id.transpose()?,
-            is_forwarded,
+        let node = match self.unsealed() {
+            Ok(node) => node,
+            Err(sealed) => return target.err().unwrap_or(sealed).into(),
         };
-        job.run().await
+        let trail = Trail::new(self, &node, request);
+        let run = async {
+            let target = &target?.in_namespace(request)?;
+            if !is_forwarded && let Some(refused) = self.over_quota(&node, request, target)? {
+                return Ok(trail.refuse(refused).await);
+            }
+            let input = &target.input(request, self.settings.max_json_depth)?;
+            target::refuse_unsupported(request, &self.settings.consistency)?;
+            let id = request.headers.request_id.as_deref().map(|header| {
+                RequestId::parse(header).ok_or_else(|| Error::invalid("X-Strongroom-Request-Id is malformed"))
+            });
+            let credential = request.token.as_ref().and_then(|token| Credential::verify(&node, token));
+            let (id, errands) = (id.transpose()?, Errands::default());
+            Job {
+                core: self,
+                node: &node,
+                request,
+                target,
+                input,
+                credential,
+                id,
+                is_forwarded,
+                errands,
+                trail: &trail,
+            }
+            .run()
+            .await
+        };
+        trail.end(run.await, is_forwarded).await
+    }
+
+    /// In recovery mode that is every request.
+    fn answer_without_state<'r>(
+        self: &'r Arc<Self>,
+        request: &'r Request,
+        target: &'r Target<'_>,
+    ) -> Option<BoxFuture<'r, Result<Response>>> {
+        let open = self.open_endpoint(request, target);
+        (open.is_some() || self.settings.recovery_mode).then(|| {
+            let answer = async move {
+                let input = target.input(request, self.settings.max_json_depth)?;
+                let Some(Endpoint { handler: Handler::Task(start), .. }) =
+                    open.filter(|_| !self.settings.recovery_mode)
+                else {
+                    return self.serve_in_recovery(request, &target.path, target.operation, &input).await;
+                };
+                let task = start(Task { core: self.clone(), request: request.clone() }, &input)?;
+                let mut response = execute::run_task(task).await?.render()?;
+                response.index = self.unsealed.load().as_ref().map(|node| node.index_header(node.applied()));
+                Ok(response)
+            };
+            answer.boxed()
+        })
+    }
+
+    /// Asked before the body is parsed, and so of a state that may be a moment old.
+    fn over_quota(&self, node: &Unsealed, request: &Request, target: &Target<'_>) -> Result<Option<quota::Refused>> {
+        let view = node.view()?;
+        let txn = node.read(&view);
+        if !quota::limits_rates(&txn)? {
+            return Ok(None);
+        }
+        let (namespace, path) = locate(&txn, namespace::root(), &target.path, target.operation.is_listing())?;
+        Ok(quota::admit(self, &txn, &namespace, path, request.client_addr).err())
     }
 
     /// A route that needs no token and no stored state, and so is answered even while sealed.
@@ -84,7 +140,8 @@ impl Core {
         let path = target.path.strip_prefix("sys/").filter(|_| !target.wants_help)?;
         let endpoint = self.backends.system().find(path, target.operation).ok()?;
         let is_public = endpoint.access == Access::Public || path == sys::METRICS && request.headers.open_metrics;
-        (is_public && endpoint.placement == Placement::ThisNode).then_some(endpoint)
+        let is_task = matches!(endpoint.handler, Handler::Task(_));
+        (is_public && is_task && endpoint.placement == Placement::ThisNode).then_some(endpoint)
     }
 }
 
@@ -100,17 +157,26 @@ impl Job<'_> {
         } else if placement == Placement::Leader || is_sent_on || !self.wait_fresh(&mut hold).await? {
             return self.run_on_leader(hold).await;
         }
-        let view = self.node.view()?;
-        match self.execute(&mut self.node.read(&view), self.id.filter(|id| id.resent).map(|id| self.ticket(id))) {
-            Err(Error::NeedsLeader) if placement.stays_here() && !self.is_leader() => {
-                Err(Error::invalid("on a standby, this route cannot be used with a token whose uses are limited"))
-            }
-            Err(Error::NeedsLeader) => self.run_on_leader(hold).await,
-            outcome => {
+        let ticket = self.id.filter(|id| id.resent).map(|id| self.ticket(id));
+        loop {
+            let view = self.node.view()?;
+            let outcome = match self.execute(&mut self.node.read(&view), ticket.as_ref()) {
+                Err(Error::NeedsLeader) if placement.stays_here() && !self.is_leader() => {
+                    return Err(Error::invalid(
+                        "on a standby, this route cannot be used with a token whose uses are limited",
+                    ));
+                }
+                Err(Error::NeedsLeader) => break,
+                outcome => outcome?,
+            };
+            // Nothing has come of it yet, and only now is it known that this node serves it.
+            self.audit_request(&view).await?;
+            if let Some(response) = self.respond(outcome, view.index()).await? {
                 metrics::count(Served::Read);
-                self.respond(outcome?, view.index()).await
+                return Ok(response);
             }
         }
+        self.run_on_leader(hold).await
     }
 
     async fn run_on_leader(&self, mut hold: Hold<'_>) -> Result<Response> {
@@ -147,13 +213,20 @@ impl Job<'_> {
     async fn commit(&self, id: RequestId) -> Result<Response> {
         // Made before the turn, since it hashes the whole body.
         let ticket = self.ticket(id);
-        let (outcome, commit) = self.node.write(|txn| self.execute(txn, Some(ticket)))?;
-        let index = self.node.replica.confirm(commit).await?;
-        metrics::count(Served::Write);
-        self.respond(outcome, index).await
+        self.audit_request(&*self.node.view()?).await?;
+        loop {
+            let (outcome, commit) = self.node.write(|txn| self.execute(txn, Some(&ticket)))?;
+            self.trail.note_effect();
+            let index = self.node.replica.confirm(commit).await?;
+            if let Some(response) = self.respond(outcome, index).await? {
+                metrics::count(Served::Write);
+                return Ok(response);
+            }
+        }
     }
 
-    async fn respond(&self, outcome: Outcome, index: u64) -> Result<Response> {
+    /// `None` if the request has to run again.
+    async fn respond(&self, outcome: Outcome, index: u64) -> Result<Option<Response>> {
         let mut stored_at = index;
         let reply = match outcome {
             Outcome::Reply(reply) => reply,
@@ -161,21 +234,23 @@ impl Job<'_> {
                 stored_at = self.node.replica.view().index_at(&index_key)?.unwrap_or(index);
                 Ok(reply)
             }
-            Outcome::Task(task) => match execute::run_task(task).await {
-                Err(unavailable @ Error::Unavailable(..)) => return Err(unavailable),
-                reply => reply,
-            },
+            Outcome::Task(task) => {
+                self.trail.note_effect();
+                match execute::run_task(task).await {
+                    Err(unavailable @ Error::Unavailable(..)) => return Err(unavailable),
+                    reply => reply,
+                }
+            }
+            Outcome::Suspended => return self.errands.run().await.map(|()| None),
         };
         let rendered = reply.and_then(|mut reply| {
-            if let Some(auth) = reply.auth.as_mut().filter(|auth| auth.needs_envelope) {
-                auth.client_token = token::envelope(self.node, &auth.client_token, stored_at);
-            }
-            reply.render()
+            reply.put_in_envelope(|id| token::envelope(self.node, id, stored_at));
+            self.trail.id().into_iter().fold(reply, Reply::with_id).render()
         });
-        Ok(Response {
+        Ok(Some(Response {
             index: Some(self.node.index_header(self.node.position(index))),
             ..rendered.unwrap_or_else(Response::from)
-        })
+        }))
     }
 
     fn is_leader(&self) -> bool {

@@ -51,7 +51,8 @@ impl Job<'_> {
         let token = request.token.as_deref().map_or("", String::as_str);
         let namespace = request.headers.namespace.as_deref().unwrap_or_default();
         let texts = [token, self.target.operation.as_str(), namespace, &request.path, &request.query];
-        let parts = texts.into_iter().map(str::as_bytes).chain([&*request.body]);
+        let wrap_ttl = request.headers.wrap_ttl.as_deref().map(str::as_bytes);
+        let parts = texts.into_iter().map(str::as_bytes).chain([&*request.body]).chain(wrap_ttl);
         let hash = parts
             .fold(Sha256::new(), |hash, part| hash.chain_update((part.len() as u64).to_be_bytes()).chain_update(part));
         let key = format!("{}{:032x}", key_from(id.since), u128::from_be_bytes(id.random));

@@ -1,6 +1,8 @@
 //! What a request asks for. The path is decoded and normalised here, once; everything after sees that value.
 
 use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 
@@ -8,6 +10,8 @@ use crate::backend::{Input, Operation};
 use crate::config::ConsistencyConfig;
 use crate::error::{Error, Result};
 use crate::http::{Method, Request};
+use crate::namespace::{self, Namespace};
+use crate::storage::Transaction;
 use crate::storage::keys::ROOT_NAMESPACE;
 
 const LONGEST_PATH: usize = 8192;
@@ -15,6 +19,9 @@ const LONGEST_PATH: usize = 8192;
 pub(super) struct Target<'r> {
     /// Without `/v1/`. That of a listing ends in a slash.
     pub path: Cow<'r, str>,
+    /// How much of the path came from the namespace header, and so must name a namespace.
+    pub namespace_length: usize,
+    pub wrap_ttl: Option<Duration>,
     pub operation: Operation,
     pub wants_help: bool,
     query: Vec<(Cow<'r, str>, Cow<'r, str>)>,
@@ -50,7 +57,25 @@ impl<'r> Target<'r> {
             Method::Delete => Operation::Delete,
         };
         let path = request.path.strip_prefix("/v1/").ok_or(Error::NotFound)?;
-        Ok(Self { path: normalise(path, operation.is_listing())?, operation, wants_help, query })
+        let path = normalise(path, operation.is_listing())?;
+        Ok(Self { path, namespace_length: 0, wrap_ttl: None, operation, wants_help, query })
+    }
+
+    /// Adds what the headers say. Routes about the node alone go without this, since clients send them on every request.
+    pub fn in_namespace(mut self, request: &Request) -> Result<Self> {
+        let headers = &request.headers;
+        let named = headers.namespace.as_deref().unwrap_or_default().trim().trim_matches('/');
+        if !["", ROOT_NAMESPACE].contains(&named) {
+            let folder = normalise(named, true)?;
+            self.namespace_length = folder.len();
+            self.path = [folder, self.path].concat().into();
+        }
+        if let Some(text) = headers.wrap_ttl.as_deref().filter(|text| !text.is_empty()) {
+            let ttl = strongroom_common::duration::parse(text);
+            let ttl = ttl.map_err(|cause| Error::Invalid(format!("error parsing X-Vault-Wrap-TTL header: {cause}")))?;
+            self.wrap_ttl = Some(ttl).filter(|ttl| !ttl.is_zero());
+        }
+        Ok(self)
     }
 
     pub fn input(&'r self, request: &'r Request, max_json_depth: usize) -> Result<Input<'r>> {
@@ -69,7 +94,18 @@ fn decode_query(text: &str) -> Result<Cow<'_, str>> {
     decoded.map_err(|_| Error::invalid("the query is not UTF-8"))
 }
 
-fn normalise(path: &str, is_listing: bool) -> Result<Cow<'_, str>> {
+/// Splits a normalised path into the namespace that it leads to, and the path within that.
+pub(crate) fn locate<'p>(
+    txn: &Transaction<'_>,
+    from: Arc<Namespace>,
+    path: &'p str,
+    is_listing: bool,
+) -> Result<(Arc<Namespace>, &'p str)> {
+    let (namespace, path) = namespace::resolve(txn, from, path)?;
+    Ok((namespace, path.strip_suffix('/').filter(|_| !is_listing && ignores_final_slash(path)).unwrap_or(path)))
+}
+
+pub(crate) fn normalise(path: &str, is_listing: bool) -> Result<Cow<'_, str>> {
     if path.len() > LONGEST_PATH {
         return Err(Error::Invalid(format!("the path is longer than the limit of {LONGEST_PATH} bytes")));
     }
@@ -104,12 +140,10 @@ pub(crate) fn ignores_final_slash(path: &str) -> bool {
 /// Headers that a client relies on, and that must therefore not be passed over.
 pub(super) fn refuse_unsupported(request: &Request, consistency: &ConsistencyConfig) -> Result<()> {
     let headers = &request.headers;
-    if headers.namespace.as_deref().is_some_and(|name| !["", ROOT_NAMESPACE].contains(&name.trim_matches('/'))) {
-        return Err(Error::NoRoute("namespace not found".into()));
-    }
-    let is_zero = |ttl: &str| ttl.is_empty() || strongroom_common::duration::parse(ttl).is_ok_and(|ttl| ttl.is_zero());
-    if headers.wrap_ttl.as_deref().is_some_and(|ttl| !is_zero(ttl)) {
-        return Err(Error::invalid("response wrapping (X-Vault-Wrap-TTL) is not supported"));
+    if headers.wrap_ttl.is_some()
+        && headers.wrap_format.as_deref().is_some_and(|format| !["", "uuid"].contains(&format))
+    {
+        return Err(Error::invalid("X-Vault-Wrap-Format is not supported: a wrapping token is always a service token"));
     }
     if headers.forward.as_deref().is_some_and(|value| value != "active-node") {
         return Err(Error::invalid("X-Vault-Forward takes only the value active-node"));

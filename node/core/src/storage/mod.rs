@@ -1,6 +1,7 @@
 //! Typed, encrypted, cached access to the replicated store.
 
 mod cache;
+mod due;
 pub(crate) mod keys;
 mod scoped;
 mod transaction;

@@ -1,15 +1,20 @@
 //! The routes under `sys/`.
 
 mod metrics;
+pub(crate) mod openapi;
 mod raft;
 mod seal;
 mod status;
+mod tools;
 
 pub(crate) use status::state;
 
 use crate::backend::Operation::{Read, Write};
 use crate::backend::{Access, Placement, Route, Routes};
-use crate::cluster;
+use crate::{
+    audit, autopilot, ceremony, cluster, lease, lockout, mount, namespace, password, policy, quota, raw, snapshot,
+    wrapping,
+};
 
 pub(crate) const METRICS: &str = "metrics";
 
@@ -45,7 +50,19 @@ pub(crate) fn routes() -> Routes {
         Route::new("storage/raft/demote", "Takes a member's vote away.")
             .task(Write, |task, peer| raft::set_vote(task, peer, false)),
     ];
-    let others =
-        [crate::mount::routes(), crate::policy::routes(), crate::autopilot::routes(), crate::snapshot::routes()];
-    Routes::new(own.into_iter().chain(others.into_iter().flatten()))
+    let of_the_cluster =
+        [autopilot::routes(), snapshot::routes(), audit::routes(), ceremony::routes(), raw::routes(), quota::routes()];
+    let of_each_namespace = [
+        mount::routes(),
+        policy::routes(),
+        password::routes(),
+        namespace::routes(),
+        lease::routes(),
+        wrapping::routes(),
+        lockout::routes(),
+        tools::routes(),
+        openapi::routes(),
+    ];
+    let root_only = own.into_iter().chain(of_the_cluster.into_iter().flatten()).map(Route::root_only);
+    Routes::new(root_only.chain(of_each_namespace.into_iter().flatten()))
 }

@@ -1,22 +1,40 @@
-//! The ends of tokens: revoked, used up or expired.
+//! The ends of tokens: revoked, used up or expired. A token takes its children, leases and cubbyhole with it.
 
-use super::{Departed, Found, Token, accessor_key, children_of, departed_key, stored, token_key};
+use super::{
+    Departed, Found, Token, accessor_key, children_of, cubbyhole_of, departed_key, hash_in_lease_name, leases_of,
+    stored, token_key,
+};
 use crate::error::Result;
+use crate::lease;
 use crate::storage::Transaction;
 use crate::storage::keys::{DEPARTED, TOKEN_EXPIRY};
 use crate::time::Time;
 
-/// How many tokens one transaction of the sweeper deals with, while other writes wait.
+/// How many records one transaction of the sweeper deals with, while other writes wait.
 const SWEPT_AT_ONCE: usize = 128;
 
 pub(super) fn remove(txn: &mut Transaction<'_>, hash: &str, children_live_on: bool) -> Result<()> {
     let Some(token) = stored(txn, hash)? else { return Ok(()) };
-    let own_keys = [token_key(hash), accessor_key(txn, &token.accessor)];
-    own_keys.into_iter().chain(token.index_keys(hash)).try_for_each(|key| txn.delete(&key))?;
-    if !txn.scan(&children_of(&token.serial), None, 1)?.is_empty() {
-        txn.put(&departed_key(&token.serial), &Departed { children_live_on })?;
+    let own_keys = [token_key(hash), accessor_key(txn, &token.accessor)].into_iter().chain(token.wrapped_key());
+    own_keys.chain(token.index_keys(hash)).try_for_each(|key| txn.delete(&key))?;
+    if let Some(origin) = &token.origin {
+        origin.remove(txn, &token.lease_name(hash))?;
+    }
+    for belongings in [children_of, leases_of, cubbyhole_of] {
+        if !txn.scan(&belongings(&token.serial), None, 1)?.is_empty() {
+            return txn.put(&departed_key(&token.serial), &Departed { children_live_on });
+        }
     }
     Ok(())
+}
+
+pub(crate) fn revoke(txn: &mut Transaction<'_>, found: &Found) -> Result<()> {
+    remove(txn, &found.hash, false)
+}
+
+/// `name` is the last segment of a lease ID.
+pub(crate) fn revoke_by_lease(txn: &mut Transaction<'_>, name: &str) -> Result<()> {
+    remove(txn, hash_in_lease_name(name), false)
 }
 
 /// Reads the token again, since the request may have renewed or revoked it.
@@ -25,33 +43,42 @@ pub(crate) fn spend_use(txn: &mut Transaction<'_>, found: &Found) -> Result<()> 
         Some(token) if token.uses_left > 1 => {
             txn.put(&token_key(&found.hash), &Token { uses_left: token.uses_left - 1, ..Token::clone(&token) })
         }
-        _ => remove(txn, &found.hash, false),
+        _ => revoke(txn, found),
     }
 }
 
-/// Removes some expired tokens, and deals with some children of a token that is gone. Writes nothing if there are none.
+/// Removes some expired tokens, and some of what departed ones have left. Writes nothing if there is neither.
 pub(crate) fn sweep(txn: &mut Transaction<'_>, now: Time) -> Result<()> {
-    let now = format!("{:016x}", now.unix_nanos());
-    for entry in txn.scan(TOKEN_EXPIRY, None, SWEPT_AT_ONCE)?.iter().take_while(|entry| **entry < now) {
-        txn.delete(&[TOKEN_EXPIRY, entry].concat())?;
+    for entry in txn.scan_due(TOKEN_EXPIRY, now, SWEPT_AT_ONCE)? {
+        txn.delete(&[TOKEN_EXPIRY, &entry].concat())?;
         remove(txn, entry.rsplit('/').next().unwrap_or_default(), false)?;
     }
     let mut budget = SWEPT_AT_ONCE;
     for serial in txn.scan(DEPARTED, None, SWEPT_AT_ONCE)? {
         let live_on = txn.get::<Departed>(&departed_key(&serial))?.is_some_and(|departed| departed.children_live_on);
-        let children = txn.scan(&children_of(&serial), None, budget)?;
-        for hash in &children {
-            txn.delete(&(children_of(&serial) + hash))?;
-            match stored(txn, hash)? {
-                Some(child) if live_on => txn.put(&token_key(hash), &Token { parent: None, ..Token::clone(&child) })?,
-                _ => remove(txn, hash, false)?,
+        for hash in take(txn, &children_of(&serial), &mut budget)? {
+            match stored(txn, &hash)? {
+                Some(child) if live_on => {
+                    txn.put(&token_key(&hash), &Token { parent: None, ..Token::clone(&child) })?
+                }
+                _ => remove(txn, &hash, false)?,
             }
         }
-        budget -= children.len();
+        for key in take(txn, &leases_of(&serial), &mut budget)? {
+            lease::end_soon(txn, &key, now)?;
+        }
+        take(txn, &cubbyhole_of(&serial), &mut budget)?;
         if budget == 0 {
             break;
         }
         txn.delete(&departed_key(&serial))?;
     }
     Ok(())
+}
+
+/// Deletes as many keys under `prefix` as the budget allows, and returns them.
+fn take(txn: &mut Transaction<'_>, prefix: &str, budget: &mut usize) -> Result<Vec<String>> {
+    let names = txn.scan(prefix, None, *budget)?;
+    *budget -= names.len();
+    names.iter().try_for_each(|name| txn.delete(&[prefix, name].concat())).map(|()| names)
 }

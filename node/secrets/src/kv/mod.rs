@@ -7,6 +7,8 @@ mod v2;
 use strongroom_core::backend::{Call, Engine, Error, Options, Result, Routes, Storage};
 
 const VERSION: &str = "version";
+/// Each read of version 1 then makes a lease, which stands for nothing: it is for trying clients out.
+const LEASED: &str = "leased_passthrough";
 
 pub struct Kv {
     kind: &'static str,
@@ -67,11 +69,13 @@ impl Engine for Kv {
 impl Version {
     /// Other options are the operator's own notes, as in Vault: they are kept with the mount and shown.
     fn of(options: &Options) -> Result<Self> {
-        if options.get("leased_passthrough").is_some_and(|leased| leased != "false") {
-            return Err(Error::invalid("the option \"leased_passthrough\" is not supported"));
+        let is_leased = options.get(LEASED).is_some_and(|leased| leased != "false");
+        if is_leased && options.get(LEASED).is_some_and(|leased| leased != "true") {
+            return Err(Error::invalid("the option \"leased_passthrough\" must be true or false"));
         }
         match options.get(VERSION).map(String::as_str) {
             None | Some("" | "1") => Ok(Self::One),
+            Some("2") if is_leased => Err(Error::invalid("the option \"leased_passthrough\" needs version 1")),
             Some("2") => Ok(Self::Two),
             Some(_) => Err(Error::invalid("the option \"version\" must be 1 or 2")),
         }

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use strongroom_core::backend::Operation::{Delete, List, Read, Scan, Write};
-use strongroom_core::backend::{AnyInput, Call, Error, NoInput, Page, Reply, Result, Route, Routes, Span, Storage};
+use strongroom_core::backend::{
+    AnyInput, Call, Error, NoInput, Page, Reply, Result, Route, Routes, Span, Storage, Terms,
+};
 
 use super::json::SecretJson;
-use super::path_to_write;
+use super::{LEASED, path_to_write};
 
 const PREFIX: &str = "v1/";
 
@@ -54,8 +56,12 @@ fn load(call: &mut Call<'_, '_>) -> Result<Option<Arc<Secret>>> {
 
 fn read(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
     let secret = load(call)?.ok_or(Error::NotFound)?;
-    let refresh = secret.refresh_seconds.map_or_else(|| call.default_lease_ttl(), Duration::from_secs);
-    Ok(Reply::data(&secret.data)?.lease_duration(refresh))
+    let ttl = secret.refresh_seconds.map_or_else(|| call.default_lease_ttl(), Duration::from_secs);
+    let reply = Reply::data(&secret.data)?;
+    match call.options().get(LEASED).is_some_and(|leased| leased == "true") {
+        true => call.lease(reply, Terms { ttl, renewable: secret.refresh_seconds.is_some(), ..Terms::default() }, &()),
+        false => Ok(reply.lease_duration(ttl)),
+    }
 }
 
 fn write(call: &mut Call<'_, '_>, _: AnyInput) -> Result<Reply> {

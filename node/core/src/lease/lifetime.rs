@@ -1,15 +1,16 @@
-//! When a token ends, and how far renewing can put that off.
+//! When a token or a lease ends, and how far renewing can put that off.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use strongroom_common::duration::format;
 
+use crate::error::{Error, Result};
 use crate::mount::LeaseTtls;
 use crate::time::Time;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Lifetime {
+pub(crate) struct Lifetime {
     pub issued: Time,
     pub expires: Option<Time>,
     pub last_renewed: Option<Time>,
@@ -19,6 +20,9 @@ pub(super) struct Lifetime {
     pub explicit_max_ttl: Duration,
     /// A periodic token is always granted its period, and the mount's maximum does not end it.
     pub period: Duration,
+    /// A role's maximum, which can only shorten the mount's.
+    #[serde(default, skip_serializing_if = "Duration::is_zero")]
+    pub max_ttl: Duration,
 }
 
 impl Lifetime {
@@ -30,12 +34,30 @@ impl Lifetime {
         self.expires.map_or(0, |expires| expires.since(now).saturating_add(Duration::from_millis(500)).as_secs())
     }
 
+    /// The first grant.
+    pub fn begin(&mut self, wanted: Duration, ttls: &LeaseTtls, now: Time) -> Option<String> {
+        self.issued = now;
+        let capped = self.grant(wanted, ttls, now);
+        self.creation_ttl = self.expires.unwrap_or_default().since(now);
+        capped
+    }
+
+    pub fn renew(&mut self, wanted: Duration, ttls: &LeaseTtls, now: Time) -> Result<Option<String>> {
+        if !self.renewable {
+            return Err(Error::invalid("lease is not renewable"));
+        }
+        let capped = self.grant(wanted, ttls, now);
+        self.last_renewed = Some(now);
+        if self.has_ended(now) { Err(Error::invalid("past the max TTL, cannot renew")) } else { Ok(capped) }
+    }
+
     /// Sets the end to `wanted` from now, or as near as the limits allow, with a warning if they bite. Zero asks for
     /// the same as at first, or for the default.
-    pub fn grant(&mut self, wanted: Duration, ttls: &LeaseTtls, now: Time) -> Option<String> {
+    fn grant(&mut self, wanted: Duration, ttls: &LeaseTtls, now: Time) -> Option<String> {
         let is_set = |span: &Duration| !span.is_zero();
         let wanted = [self.period, wanted, self.creation_ttl].into_iter().find(is_set).unwrap_or(ttls.default);
-        let mounts_end = if is_set(&self.period) { now } else { self.issued }.plus(ttls.max);
+        let max = Some(self.max_ttl).filter(is_set).map_or(ttls.max, |own| own.min(ttls.max));
+        let mounts_end = if is_set(&self.period) { now } else { self.issued }.plus(max);
         let own_end = Some(self.explicit_max_ttl).filter(is_set).map(|max| self.issued.plus(max));
         let granted = wanted.min(own_end.map_or(mounts_end, |own| own.min(mounts_end)).since(now));
         self.expires = Some(now.plus(granted));

@@ -1,0 +1,103 @@
+//! Slow work, kept out of transactions.
+//!
+//! On the leader every other write waits for a handler. So a handler that needs a password hashed, or an outside
+//! service called, says so and gives up. The work is done, and the handler runs again, in a new transaction, and now
+//! finds the result. Whatever it decides therefore rests on the state at its commit.
+
+use std::any::Any;
+use std::sync::{Arc, LazyLock};
+use std::thread::available_parallelism;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use strongroom_common::headers::Unavailable;
+use tokio::sync::Semaphore;
+use zeroize::Zeroizing;
+
+use super::{Call, Error, Reply, Result};
+use crate::unsealed::Unsealed;
+
+/// Enough for any handler, unless the state that its work depends on keeps changing.
+const MOST_ERRANDS: usize = 32;
+
+/// One core is left for other requests.
+static WORKERS: LazyLock<Semaphore> =
+    LazyLock::new(|| Semaphore::new(available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1))));
+static QUEUE: Semaphore = Semaphore::const_new(512);
+
+type Done = Result<Arc<dyn Any + Send + Sync>>;
+type Sequel = Box<dyn FnOnce(Arc<Unsealed>) -> BoxFuture<'static, Result<Reply>> + Send>;
+
+/// What one request has asked for, over all its runs.
+#[derive(Default)]
+pub(crate) struct Errands(Mutex<Ledger>);
+
+#[derive(Default)]
+struct Ledger {
+    done: Vec<(Zeroizing<String>, Done)>,
+    wanted: Option<(Zeroizing<String>, BoxFuture<'static, Done>)>,
+    sequel: Option<Sequel>,
+}
+
+impl Errands {
+    /// Does what the last run was suspended for. Its failure is the handler's to deal with.
+    pub async fn run(&self) -> Result<()> {
+        let wanted = self.0.lock().wanted.take();
+        let (key, work) = wanted.ok_or_else(|| Error::internal("a handler was suspended for nothing"))?;
+        match work.await {
+            Err(unavailable @ Error::Unavailable(..)) => return Err(unavailable),
+            done => self.0.lock().done.push((key, done)),
+        }
+        Ok(())
+    }
+
+    pub fn take_sequel(&self) -> Option<Sequel> {
+        self.0.lock().sequel.take()
+    }
+}
+
+impl Call<'_, '_> {
+    /// The result of slow work for the processor. The first time this fails, with an error that must be passed on.
+    /// `key` names the work, with all the stored state that it depends on.
+    pub fn compute<T: Send + Sync + 'static>(
+        &self,
+        key: &str,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<Arc<T>> {
+        self.wait_for(key, async {
+            let too_many = |_| Error::Unavailable(Unavailable::Overloaded, "too many requests await slow work".into());
+            let _place = QUEUE.try_acquire().map_err(too_many)?;
+            let worker = WORKERS.acquire().await.map_err(Error::internal)?;
+            let done = tokio::task::spawn_blocking(move || (work(), drop(worker)).0);
+            done.await.map_err(|_| Error::internal("a handler's work failed"))?
+        })
+    }
+
+    /// As [`compute`](Self::compute), for work that waits.
+    pub fn wait_for<T: Send + Sync + 'static>(
+        &self,
+        key: &str,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<Arc<T>> {
+        let (key, mut ledger) = (Zeroizing::new([&self.mount.accessor, "/", key].concat()), self.errands.0.lock());
+        if let Some((_, done)) = ledger.done.iter().find(|(known, _)| *known == key) {
+            return done.clone()?.downcast().map_err(|_| Error::internal("two kinds of work have the same key"));
+        }
+        if ledger.done.len() >= MOST_ERRANDS {
+            return Err(Error::internal("what the request depends on keeps changing"));
+        }
+        ledger.wanted = Some((key, work.map(|done| Ok(Arc::new(done?) as _)).boxed()));
+        Err(Error::Suspended)
+    }
+
+    /// For work that takes many transactions: commits what the handler wrote, and answers with `sequel`'s reply.
+    /// If the handler wrote anything, a resend is answered with 204, so that must be enough to get the work done.
+    pub(crate) fn then<F: Future<Output = Result<Reply>> + Send + 'static>(
+        &self,
+        sequel: impl FnOnce(Arc<Unsealed>) -> F + Send + 'static,
+    ) -> Result<Reply> {
+        self.errands.0.lock().sequel = Some(Box::new(|node| sequel(node).boxed()));
+        Ok(Reply::empty())
+    }
+}
