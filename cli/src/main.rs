@@ -26,7 +26,8 @@ struct Command {
     run: fn(&Parsed) -> Result<()>,
 }
 
-const COMMANDS: [Command; 4] = [server::COMMAND, dev::cluster::COMMAND, operator::recover::COMMAND, VERSION];
+const COMMANDS: [Command; 5] =
+    [server::COMMAND, dev::cluster::COMMAND, operator::generate_root::COMMAND, operator::recover::COMMAND, VERSION];
 
 const VERSION: Command = Command {
     name: "version",

@@ -97,6 +97,7 @@ fn only_computes(segments: [&str; 4]) -> bool {
         | ["sys", "leases" | "wrapping", "lookup", _]
         | ["sys", "policies", "explain" | "explain-self", _]
         | ["identity", "lookup", ..]
+        | ["identity", "oidc", "introspect", _]
         | ["auth", "token", "lookup" | "lookup-self" | "lookup-accessor", _] => true,
         ["sys" | "auth" | "identity" | "cubbyhole", ..] => false,
         [_, "encrypt" | "decrypt" | "rewrap" | "datakey" | "hmac" | "verify", ..] => true,
