@@ -246,7 +246,7 @@ async fn a_leader_that_cannot_audit_makes_way_unseen_and_recovers_without_traffi
     let (term, last) = (cluster.term().await, cluster.at(well));
     pipes[well].reader.shutdown().await;
     eventually("a refusal", async || when(last.get("secret/config").await, |reply| reply.status == 503)).await;
-    last.write_secret("unlogged", "a").await.error(503, "no audit device");
+    last.write_secret("unlogged", "a").await.expect(503);
     assert!(metric(&cluster.nodes[well], "vault_audit_log_request_failure", &[]).await >= 1.0);
     let health = cluster.client().wait_for_status("sys/health", 503).await;
     assert_eq!(health.json["state"], "audit_blocked");

@@ -26,7 +26,7 @@ struct Inner {
     places: Arc<ArcSwap<Places>>,
     running: ArcSwap<Vec<Arc<Output>>>,
     /// Held while `running` is replaced, so that no device gets two threads.
-    changing: Mutex<()>,
+    is_open: Mutex<bool>,
 }
 
 #[derive(Default)]
@@ -50,7 +50,7 @@ impl Outputs {
             configured: ArcSwap::default(),
             places: Arc::new(ArcSwap::from_pointee(Places::new(&config, data_folder))),
             running: ArcSwap::default(),
-            changing: Mutex::default(),
+            is_open: Mutex::default(),
         }));
         outputs.configure(config);
         outputs
@@ -100,8 +100,16 @@ impl Outputs {
 
     /// The others end once the requests that use them have.
     pub(super) fn keep_only(&self, wanted: &[Arc<Output>]) {
-        let _changing = self.0.changing.lock();
+        let mut is_open = self.0.is_open.lock();
+        *is_open = true;
         self.0.running.store(Arc::new(wanted.to_vec()));
+    }
+
+    /// An output that a request in flight starts after this ends with that request.
+    pub(super) fn close(&self) {
+        let mut is_open = self.0.is_open.lock();
+        *is_open = false;
+        self.0.running.store(Arc::default());
     }
 
     fn find(&self, enabled: &Enabled) -> Option<Arc<Output>> {
@@ -109,13 +117,15 @@ impl Outputs {
     }
 
     fn start(&self, enabled: &Enabled, txn: &Transaction<'_>) -> Result<Arc<Output>> {
-        let _changing = self.0.changing.lock();
+        let is_open = self.0.is_open.lock();
         if let Some(output) = self.find(enabled) {
             return Ok(output);
         }
         let started = Output::start(enabled, enabled.salt(txn)?, self.0.places.clone());
         let output = Arc::new(started.map_err(|cause| Error::Internal(format!("cannot start a thread: {cause}")))?);
-        self.0.running.store(Arc::new(self.0.running.load().iter().chain([&output]).cloned().collect()));
+        if *is_open {
+            self.0.running.store(Arc::new(self.0.running.load().iter().chain([&output]).cloned().collect()));
+        }
         Ok(output)
     }
 }

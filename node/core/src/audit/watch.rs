@@ -53,7 +53,7 @@ struct StopsAll<'o>(&'o Outputs);
 
 impl Drop for StopsAll<'_> {
     fn drop(&mut self) {
-        self.0.keep_only(&[]);
+        self.0.close();
     }
 }
 
