@@ -8,7 +8,7 @@ use crate::backend::Span;
 use crate::config::{LockoutConfig, LockoutRule};
 use crate::error::{Error, Result};
 use crate::mount::Mount;
-use crate::unsealed::Settings;
+use crate::settings::Settings;
 
 const KINDS: [&str; 3] = ["approle", "ldap", "userpass"];
 const USUAL_THRESHOLD: u64 = 5;
