@@ -31,7 +31,7 @@ use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::storage::{Cache, Transaction, decode, keys};
 use crate::unsealed::Unsealed;
-use crate::{Core, agenda, audit, autopilot, mount, policy, snapshot, sweeper, token};
+use crate::{Core, audit, autopilot, mount, policy, snapshot, sweeper, token};
 
 pub(crate) struct Initialised {
     pub shares: Vec<Share>,
@@ -155,7 +155,6 @@ impl Core {
 
     fn set_to_work(self: &Arc<Self>, node: &Arc<Unsealed>) {
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(sweeper::run(node.clone())));
-        tokio::spawn(node.sealing.clone().run_until_cancelled_owned(agenda::run(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(autopilot::run(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(snapshot::run_schedules(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(rotation::tend(node.clone())));
