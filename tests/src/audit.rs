@@ -147,6 +147,7 @@ async fn no_planted_secret_reaches_the_log_by_body_query_header_or_error(cluster
     client.get(&format!("secret/data/app?colour={PLANTED}")).await.ok();
     client.without_token().with_header("authorization", &format!("Bearer {PLANTED}")).get("secret/config").await;
     client.post("auth/token/lookup", json!({"token": PLANTED})).await;
+    client.get(&format!("auth/token/lookup/{PLANTED}")).await.expect(404);
     let issued = client.post("auth/token/create", json!({"id": PLANTED, "policies": ["default"]})).await.ok();
     client.with_token(PLANTED).get("auth/token/lookup-self").await.ok();
     let wrapped = client.with_header("x-vault-wrap-ttl", "60").get("secret/data/app").await.ok()["wrap_info"].take();
@@ -313,6 +314,7 @@ async fn the_clients_own_address_and_port_are_logged_through_the_gateway_and_for
 async fn the_gateway_passes_on_a_nodes_429_and_keeps_using_the_node() {
     let cluster = Cluster::of(2).gateway().start().await;
     let root = cluster.client();
+    root.post("sys/quotas/config", json!({"enable_rate_limit_response_headers": true})).await.ok();
     let quota = json!({"path": "secret/", "rate": 1, "interval": "1h"});
     root.post("sys/quotas/rate-limit/slow", quota).await.ok();
     let retries =

@@ -1,5 +1,6 @@
 //! An entry in Vault's JSON, written straight into its line. What is empty is left out, as in Vault.
 
+use std::borrow::Cow;
 use std::io::{self, Write};
 
 use serde::Serialize;
@@ -135,7 +136,7 @@ impl Draft<'_> {
             .put("remaining_uses", &token.uses_left)
             .put("entity_id", caller.entity_id())
             .put("token_type", token.kind())
-            .put("token_ttl", &token.lifetime.creation_ttl)
+            .put("token_ttl", &token.lifetime.creation_ttl.as_secs())
             .put("token_issue_time", &token.lifetime.issued);
         let is_denied = self.entry.subject.refusal.as_ref().is_some_and(|refusal| refusal.status() == 403);
         auth.object("policy_results", |results| _ = results.put("allowed", &!is_denied));
@@ -162,7 +163,7 @@ impl Draft<'_> {
             .hide("client_token", self.presented_token(), self.veil(&[]))
             .hide("client_token_accessor", accessor, self.accessor_veil())
             .object("namespace", |it| _ = it.put("id", &subject.namespace.id).put("path", &subject.namespace.path))
-            .put("path", &subject.path);
+            .put("path", &self.path());
         if let Some(data) = self.asked {
             let exempt = subject.mount.as_ref().map_or(&[][..], |mount| &mount.tuning.audit_non_hmac_request_keys);
             data.write(self.veil(exempt), self.room(), object.name("data"));
@@ -173,6 +174,17 @@ impl Draft<'_> {
             .put("remote_port", &request.client_port)
             .put("wrap_ttl", &wrap_ttl.map(|ttl| ttl.as_secs()))
             .object("headers", |headers| self.headers(headers));
+    }
+
+    /// Vault once took tokens and accessors in the path. No route here does, but an old client may still send one.
+    fn path(&self) -> Cow<'_, str> {
+        let path = &self.entry.subject.path;
+        let (route, rest) = path.strip_prefix("auth/token/").and_then(|rest| rest.split_once('/')).unwrap_or_default();
+        let takes_one = ["lookup", "renew", "revoke"].iter().any(|start| route.starts_with(start));
+        match self.veil(&[]).salt.filter(|_| takes_one && !rest.is_empty()) {
+            Some(salt) => format!("auth/token/{route}/{}", salt.hash(rest.as_bytes())).into(),
+            None => path.into(),
+        }
     }
 
     fn headers(&self, headers: &mut Object<'_>) {
