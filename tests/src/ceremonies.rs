@@ -6,6 +6,7 @@ mod pgp;
 use strongroom_common::headers::REQUEST_ID;
 use strongroom_common::request_id::RequestId;
 
+use crate::audit::Log;
 use crate::harness::*;
 
 const REKEY: &str = "sys/rekey/init";
@@ -162,7 +163,28 @@ async fn starting_or_cancelling_a_ceremony_needs_sudo(cluster: Cluster) {
     }
 }
 
+async fn ceremonies_are_audited_without_their_secrets(cluster: Cluster) {
+    let (root, stranger, old) = (cluster.client(), cluster.client().without_token(), &cluster.shares);
+    let log = Log::enable(&root, "log", json!({})).await;
+    stranger.delete(REKEY).await.expect(403);
+    assert!(log.response(REKEY).await["error"].as_str().unwrap().contains("permission denied"));
+    let begun = root.put(ATTEMPT, Value::Null).await.ok();
+    let made = give(&stranger, FOR_ROOT, &begun["nonce"], &old[..3]).await.ok();
+    let token = decode(&stranger, &made["encoded_token"], &begun["otp"]).await;
+    let dealt = rekey(&root, &old[..3]).await;
+
+    for path in [ATTEMPT, FOR_ROOT, "sys/decode-token", UPDATE] {
+        assert_eq!(log.response(path).await["request"]["operation"], "update");
+    }
+    let told = [&begun["otp"], &begun["nonce"], &made["encoded_token"], &dealt["keys"][0], &dealt["keys_base64"][0]];
+    let logs: String = cluster.nodes.iter().map(|node| node.process().log()).chain([log.text()]).collect();
+    for secret in told.iter().map(|told| told.as_str().unwrap()).chain([&*token, &*old[0]]) {
+        assert!(!logs.contains(secret), "{secret} was logged");
+    }
+}
+
 api_tests!(
+    ceremonies_are_audited_without_their_secrets,
     a_rekey_takes_effect_only_once_it_is_verified,
     wrong_shares_change_nothing_and_the_attempt_goes_on,
     starting_or_cancelling_a_ceremony_needs_sudo,

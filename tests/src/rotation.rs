@@ -63,6 +63,10 @@ async fn no_request_fails_while_keys_change_and_the_count_survives_crashes() {
         load.advance(3).await;
     }
     load.stop().await.assert_flawless(&root).await;
+    for node in 0..3 {
+        cluster.nodes[node].process().wait_for_log("every member has the new root key: rekeys=4").await;
+        cluster.wait_until_caught_up(node).await;
+    }
 
     let mut before = key_status(&root).await;
     assert_eq!(before.0, 13);
@@ -122,6 +126,9 @@ async fn nodes_that_missed_rekeys_and_rotations_carry_on() {
     cluster.nodes[away].wait_for_health("to find the cluster", |health| health.initialized).await;
     let begun = root.put("sys/rekey/init", json!({"secret_shares": 2, "secret_threshold": 2})).await.ok();
     let newest = shares_in(&give(&root, "sys/rekey/update", &begun["nonce"], &new[..3]).await.ok());
+    cluster.nodes[away].give_shares(&newest[..1]).await;
+    assert_eq!(cluster.at(away).get("sys/seal-status").await.ok()["t"], 2);
+    cluster.nodes[away].give_share(&new[0]).await.error(400, "do not open the seal");
     cluster.nodes[away].give_shares(&newest).await;
     cluster.nodes[away].wait_until_serving().await;
     assert_eq!(cluster.at(away).read_secret("app").await, "while sealed");

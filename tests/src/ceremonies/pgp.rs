@@ -19,7 +19,10 @@ async fn init_encrypts_to_fit_keys_and_refuses_others_before_anything_changes() 
     gpg.run(&format!("{IN_2020} --quick-add-key {lapsed} cv25519 encr 1y")).await;
     gpg.generate("revoked", CURVE).await;
     gpg.revoke("revoked").await;
+    gpg.generate("elgamal", "ed25519 sign never").await;
+    gpg.run(&format!("--quick-add-key {} elg1024 encr never", gpg.fingerprint("elgamal").await)).await;
     let unfit = [
+        (gpg.export("elgamal").await, "not supported"),
         ("bm8ga2V5".into(), "not an OpenPGP public key"),
         ("keybase:someone".into(), "not an OpenPGP public key"),
         (curve[..40].into(), "not an OpenPGP public key"),

@@ -94,6 +94,8 @@ impl OpenSeal {
             tracing::warn!(rekeys = keys.record.rekeys, "from now on this node is unsealed with the new shares");
         } else if keys.keyring.term() != era.keys.keyring.term() {
             tracing::info!(term = keys.keyring.term(), "values are encrypted under another key from now on");
+        } else if keys.record.handovers.len() < era.keys.record.handovers.len() {
+            tracing::info!(rekeys = keys.record.rekeys, "every member has the new root key");
         }
         let (first_epoch, before) = match epoch.filter(|epoch| *epoch > era.first_epoch) {
             Some(epoch) => (epoch, era.keys.clone()),
