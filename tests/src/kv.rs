@@ -15,9 +15,7 @@ async fn versions(client: &Client, name: &str) -> Vec<u64> {
     numbers
 }
 
-#[tokio::test]
-async fn version_1_keeps_one_value_for_each_path() {
-    let cluster = Cluster::in_memory().await;
+async fn version_1_keeps_one_value_for_each_path(cluster: Cluster) {
     let root = cluster.client();
     root.post("sys/mounts/kv", json!({"type": "generic"})).await.ok();
     root.call_raw("POST", "kv/a/b", r#"{"n": 1.10, "none": null, "ttl": "1h"}"#).await.expect(204);
@@ -38,9 +36,7 @@ async fn version_1_keeps_one_value_for_each_path() {
     root.list("kv/a").await.expect(404);
 }
 
-#[tokio::test]
-async fn tuning_upgrades_a_mount_with_its_secrets_and_never_back() {
-    let cluster = Cluster::in_memory().await;
+async fn tuning_upgrades_a_mount_with_its_secrets_and_never_back(cluster: Cluster) {
     let root = cluster.client();
     root.post("sys/mounts/kv", json!({"type": "kv"})).await.ok();
     let names: Vec<_> = (0..150).map(|number| format!("data/{number:03}")).collect();
@@ -55,9 +51,7 @@ async fn tuning_upgrades_a_mount_with_its_secrets_and_never_back() {
     root.post("sys/mounts/kv/tune", json!({"options": {"version": "1"}})).await.error(400, "cannot downgrade");
 }
 
-#[tokio::test]
-async fn versions_are_deleted_restored_and_destroyed() {
-    let cluster = Cluster::in_memory().await;
+async fn versions_are_deleted_restored_and_destroyed(cluster: Cluster) {
     let root = cluster.client();
     // Forty are more than a secret's own record holds, so the first is kept apart from the last.
     root.post("secret/metadata/app", json!({"max_versions": 40})).await.ok();
@@ -91,9 +85,7 @@ async fn versions_are_deleted_restored_and_destroyed() {
     assert_eq!(root.write_secret("app", "again").await.data()["version"], 1);
 }
 
-#[tokio::test]
-async fn a_long_history_is_removed_whole() {
-    let cluster = Cluster::in_memory().await;
+async fn a_long_history_is_removed_whole(cluster: Cluster) {
     let root = cluster.client();
     root.post("secret/config", json!({"max_versions": 5000})).await.ok();
     root.write_secret("other", "v").await.ok();
@@ -107,9 +99,7 @@ async fn a_long_history_is_removed_whole() {
     assert_eq!((root.read_secret("app").await, root.read_secret("other").await), ("new".into(), "v".into()));
 }
 
-#[tokio::test]
-async fn a_version_is_deleted_when_its_time_is_up() {
-    let cluster = Cluster::in_memory().await;
+async fn a_version_is_deleted_when_its_time_is_up(cluster: Cluster) {
     let root = cluster.client();
     root.post("secret/config", json!({"delete_version_after": "1h"})).await.ok();
     root.post("secret/metadata/brief", json!({"delete_version_after": 1})).await.ok();
@@ -120,9 +110,7 @@ async fn a_version_is_deleted_when_its_time_is_up() {
     assert_eq!(root.get("secret/config").await.data()["delete_version_after"], "1h0m0s");
 }
 
-#[tokio::test]
-async fn of_racing_check_and_sets_one_wins_and_no_racing_patch_is_lost() {
-    let cluster = Cluster::in_memory().await;
+async fn of_racing_check_and_sets_one_wins_and_no_racing_patch_is_lost(cluster: Cluster) {
     let root = cluster.client();
     let create = |_| root.post("secret/data/app", json!({"data": {}, "options": {"cas": "0"}}));
     let (won, lost): (Vec<_>, Vec<_>) = join_all((0..20).map(create)).await.into_iter().partition(Reply::is_ok);
@@ -139,9 +127,7 @@ async fn of_racing_check_and_sets_one_wins_and_no_racing_patch_is_lost() {
     assert_eq!(keys(&root, "LIST", "secret/metadata").await, json!(["app"]));
 }
 
-#[tokio::test]
-async fn large_and_deep_secrets_are_patched_exactly() {
-    let cluster = Cluster::in_memory().await;
+async fn large_and_deep_secrets_are_patched_exactly(cluster: Cluster) {
     let root = cluster.client().with_header("content-type", "application/merge-patch+json");
     let deep = |core: &str| format!("{}{core}{}", r#"{"k":"#.repeat(297), "}".repeat(297));
     let (large, number) = ("x".repeat(1 << 20), "12345678901234567890123.40");
@@ -157,9 +143,7 @@ async fn large_and_deep_secrets_are_patched_exactly() {
     assert_eq!(subkeys, json!({"deep": {"k": null}, "gone": null, "large": null}));
 }
 
-#[tokio::test]
-async fn custom_metadata_is_replaced_patched_and_checked() {
-    let cluster = Cluster::in_memory().await;
+async fn custom_metadata_is_replaced_patched_and_checked(cluster: Cluster) {
     let root = cluster.client();
     let path = "secret/metadata/app";
     root.patch(path, json!({"max_versions": 1})).await.expect(404);
@@ -175,9 +159,7 @@ async fn custom_metadata_is_replaced_patched_and_checked() {
     assert_eq!(root.write_secret("app", "a").await.data()["custom_metadata"], json!({"c": "d", "n": "1"}));
 }
 
-#[tokio::test]
-async fn listings_page_in_order() {
-    let cluster = Cluster::in_memory().await;
+async fn listings_page_in_order(cluster: Cluster) {
     let root = cluster.client();
     let mut names: Vec<_> = (0..200).map(|number| format!("{number}")).collect();
     join_all(names.iter().map(async |name| root.write_secret(&format!("many/{name}"), "v").await.ok())).await;
@@ -199,3 +181,15 @@ async fn listings_page_in_order() {
     root.delete("secret/metadata/f/b/c").await.ok();
     assert_eq!(keys(&root, "LIST", "secret/metadata/f").await, json!(["b", "b-", "é"]));
 }
+
+api_tests!(
+    version_1_keeps_one_value_for_each_path,
+    tuning_upgrades_a_mount_with_its_secrets_and_never_back,
+    versions_are_deleted_restored_and_destroyed,
+    a_long_history_is_removed_whole,
+    a_version_is_deleted_when_its_time_is_up,
+    of_racing_check_and_sets_one_wins_and_no_racing_patch_is_lost,
+    large_and_deep_secrets_are_patched_exactly,
+    custom_metadata_is_replaced_patched_and_checked,
+    listings_page_in_order,
+);

@@ -121,9 +121,7 @@ async fn every_dashboard_query_returns_data_and_every_alert_has_its_metrics() {
     assert!(queries.len() > 50 && rules.len() > 10);
     for rule in &rules {
         assert!(runbook.contains(&format!("### {}\n", rule["name"].as_str().unwrap())), "no runbook for {rule}");
-        // There are no audit devices to publish these.
-        let names = metric_names(rule["query"].as_str().unwrap()).into_iter();
-        queries.extend(names.filter(|name| !name.starts_with("vault_audit_")).map(String::from));
+        queries.extend(metric_names(rule["query"].as_str().unwrap()).into_iter().map(String::from));
     }
 
     // A read is held while every node is paused.

@@ -6,9 +6,7 @@ async fn mount(root: &Client, path: &str) -> Reply {
     root.post(&format!("sys/mounts/{path}"), json!({"type": "kv"})).await
 }
 
-#[tokio::test]
-async fn mounts_never_nest_and_never_take_a_reserved_path() {
-    let cluster = Cluster::in_memory().await;
+async fn mounts_never_nest_and_never_take_a_reserved_path(cluster: Cluster) {
     let root = cluster.client();
     root.post("sys/mounts/team/a/b", json!({"type": "kv", "local": true})).await.expect(204);
     mount(&root, "team/c/").await.expect(204);
@@ -22,7 +20,7 @@ async fn mounts_never_nest_and_never_take_a_reserved_path() {
     root.post("sys/mounts/x", json!({"type": "nothing"})).await.error(400, "nothing");
     let listed = root.get("sys/mounts").await.ok();
     let paths: Vec<_> = listed["data"].as_object().unwrap().keys().collect();
-    assert_eq!(paths, ["secret/", "sys/", "team/a/b/", "team/c/"]);
+    assert_eq!(paths, ["cubbyhole/", "identity/", "secret/", "sys/", "team/a/b/", "team/c/"]);
     assert_eq!(listed["team/a/b/"]["local"], true);
 
     root.delete("sys/mounts/team/a/b").await.ok();
@@ -31,9 +29,7 @@ async fn mounts_never_nest_and_never_take_a_reserved_path() {
     mount(&root, "team").await.ok();
 }
 
-#[tokio::test]
-async fn data_moves_with_a_mount_and_goes_when_it_is_disabled() {
-    let cluster = Cluster::in_memory().await;
+async fn data_moves_with_a_mount_and_goes_when_it_is_disabled(cluster: Cluster) {
     let root = cluster.client();
     mount(&root, "old").await.ok();
     root.post("old/app", json!({"a": "b"})).await.ok();
@@ -54,9 +50,7 @@ async fn data_moves_with_a_mount_and_goes_when_it_is_disabled() {
     root.get("new/place/app").await.expect(404);
 }
 
-#[tokio::test]
-async fn tuning_changes_only_what_it_names() {
-    let cluster = Cluster::in_memory().await;
+async fn tuning_changes_only_what_it_names(cluster: Cluster) {
     let root = cluster.client();
     let new = json!({"type": "kv", "description": "ours", "config": {"max_lease_ttl": "1h"}, "seal_wrap": true});
     assert!(root.post("sys/mounts/team", new).await.ok()["warnings"][0].as_str().unwrap().contains("seal_wrap"));
@@ -73,9 +67,7 @@ async fn tuning_changes_only_what_it_names() {
     assert_eq!(root.get("sys/mounts/team/tune").await.data()["max_lease_ttl"], 2_764_800);
 }
 
-#[tokio::test]
-async fn a_token_sees_only_the_mounts_that_it_can_use() {
-    let cluster = Cluster::in_memory().await;
+async fn a_token_sees_only_the_mounts_that_it_can_use(cluster: Cluster) {
     let root = cluster.client();
     root.post("sys/mounts/lobby", json!({"type": "kv", "config": {"listing_visibility": "unauth"}})).await.ok();
     let policy = r#"path "secret/data/app" { capabilities = ["read"] }"#;
@@ -94,12 +86,56 @@ async fn a_token_sees_only_the_mounts_that_it_can_use() {
     assert!(public["lobby/"]["type"] == "kv" && public["lobby/"]["accessor"].is_null() && public["secret/"].is_null());
 }
 
-#[tokio::test]
-async fn headers_that_a_client_relies_on_are_refused_rather_than_passed_over() {
-    let cluster = Cluster::in_memory().await;
+async fn headers_that_a_client_relies_on_are_refused_rather_than_passed_over(cluster: Cluster) {
     let root = cluster.client();
-    root.with_header("X-Vault-Wrap-TTL", "60").write_secret("app", "a").await.error(400, "wrapping");
+    root.with_header("X-Vault-Wrap-TTL", "soon").write_secret("app", "a").await.error(400, "X-Vault-Wrap-TTL");
+    let as_jwt = root.with_header("X-Vault-Wrap-TTL", "60").with_header("X-Vault-Wrap-Format", "jwt");
+    as_jwt.write_secret("app", "a").await.error(400, "X-Vault-Wrap-Format");
     root.with_header("X-Vault-Namespace", "team").write_secret("app", "a").await.error(404, "namespace");
     root.with_header("X-Vault-Namespace", "root/").get("secret/data/app").await.expect(404);
     assert!(root.get("sys/mounts?help=1").await.ok()["help"].as_str().unwrap().contains("secrets engines"));
 }
+
+async fn an_auth_method_is_enabled_tuned_moved_and_disabled_with_its_tokens(cluster: Cluster) {
+    let root = cluster.client();
+    let enable = async |path: &str, kind| root.post(&format!("sys/auth/{path}"), json!({"type": kind})).await;
+    enable("team/apps", "approle").await.expect(204);
+    enable("team/apps", "approle").await.error(400, "already in use at team/apps/");
+    enable("token", "approle").await.error(400, "already in use");
+    enable("other", "kv").await.error(400, "not found in the catalog");
+    root.delete("sys/auth/token").await.error(400, "cannot unmount");
+    root.delete("sys/mounts/auth/team/apps").await.error(400, "cannot unmount");
+    root.post("sys/auth/token/tune", json!({"token_type": "batch"})).await.error(400, "token_type");
+    root.write_policy("methods", r#"path "sys/auth/*" { capabilities = ["update", "delete"] }"#).await;
+    root.as_holder_of("methods").await.delete("sys/auth/team/apps").await.expect(403);
+
+    let role = root.add_approle("auth/team/apps", json!({"token_ttl": "2h"})).await;
+    let log_in = async |mount: &str| root.without_token().post(&format!("{mount}/login"), role.clone()).await;
+    let service = log_in("auth/team/apps").await.token();
+    root.post("sys/auth/team/apps/tune", json!({"token_type": "default-batch", "max_lease_ttl": "1h"})).await.ok();
+    assert_eq!(root.get("sys/auth/team/apps").await.data()["config"]["token_type"], "default-batch");
+    let batch = log_in("auth/team/apps").await;
+    assert!(batch.token().starts_with("hvb.") && batch.ok()["auth"]["lease_duration"] == 3600, "{batch:?}");
+
+    root.post("sys/remount", json!({"from": "auth/team/apps", "to": "apps"})).await.error(400, "auth/");
+    root.post("sys/remount", json!({"from": "auth/team/apps", "to": "auth/apps"})).await.ok();
+    for token in [service, batch.token()] {
+        root.with_token(&token).get("auth/token/lookup-self").await.expect(403);
+    }
+    root.post("sys/mounts/auth/apps/tune", json!({"token_type": "service"})).await.ok();
+    let moved = root.with_token(&log_in("auth/apps").await.token());
+    moved.get("auth/token/lookup-self").await.ok();
+    root.delete("sys/auth/apps").await.expect(204);
+    moved.get("auth/token/lookup-self").await.expect(403);
+    enable("apps", "approle").await.expect(204);
+    log_in("auth/apps").await.expect(400);
+}
+
+api_tests!(
+    an_auth_method_is_enabled_tuned_moved_and_disabled_with_its_tokens,
+    mounts_never_nest_and_never_take_a_reserved_path,
+    data_moves_with_a_mount_and_goes_when_it_is_disabled,
+    tuning_changes_only_what_it_names,
+    a_token_sees_only_the_mounts_that_it_can_use,
+    headers_that_a_client_relies_on_are_refused_rather_than_passed_over,
+);

@@ -35,7 +35,8 @@ async fn address_at_node(cluster: &Cluster, request: impl Future) -> Option<Stri
     request.await;
     let traffic = String::from_utf8_lossy(&link.recording()).into_owned();
     let head = traffic.split_once("GET /v1/sys/leader")?.1.split("\r\n\r\n").next()?;
-    Some(head.lines().filter_map(|line| line.strip_prefix("x-forwarded-for: ")).collect())
+    let sent = head.lines().filter_map(|line| line.strip_prefix("x-forwarded-for: "));
+    Some(sent.map(|sent| sent.parse::<std::net::SocketAddr>().unwrap().ip().to_string()).collect())
 }
 
 /// Sends each part by itself, and reads until the gateway closes the connection.

@@ -1,4 +1,4 @@
-//! Planted secrets turn up neither on disk, nor between nodes, nor in the most talkative logs.
+//! Planted secrets turn up neither on disk, nor between nodes, nor in errors, audit entries or the most talkative logs.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -40,10 +40,25 @@ fn the_search_sees_through_the_usual_spellings() {
     assert!(!reveals(NAME.as_bytes(), VALUE.as_bytes()));
 }
 
+/// Returns the credentials that it has made.
+async fn plant_in_logins(client: &Client) -> Vec<String> {
+    client.post("auth/userpass/users/user", json!({"password": VALUE})).await.ok();
+    let person = client.post("auth/userpass/login/user", json!({"password": VALUE})).await.token();
+    client.with_token(&person).post("cubbyhole/app", json!({"a": VALUE})).await.ok();
+    let role = client.add_approle("auth/approle", json!({"token_type": "batch"})).await;
+    let unopened = client.wrapping("1h").post("sys/wrapping/wrap", json!({"a": VALUE})).await.token();
+    let opened = client.wrapping("1h").post("auth/approle/login", role.clone()).await.token();
+    let batch = client.with_token(&opened).post("sys/wrapping/unwrap", Value::Null).await.token();
+    let service =
+        [person, unopened, opened].into_iter().flat_map(|token| [token::open(&token).unwrap().id.to_string(), token]);
+    service.chain([batch, role["secret_id"].as_str().unwrap().into()]).collect()
+}
+
 #[tokio::test]
 async fn nothing_secret_lies_in_the_clear() {
     let plan = Cluster::of(3).links().log_level("trace").gateway_config(r#"log_level = "trace""#);
     let mut cluster = plan.storage_config("snapshot_threshold = 10\n  trailing_logs = 2").prepare().await;
+    let audit_folder = Scratch::create();
     cluster.nodes.iter().for_each(|node| node.link().start_recording());
     cluster.start().await;
     let (leader, standbys) = cluster.roles().await;
@@ -51,15 +66,23 @@ async fn nothing_secret_lies_in_the_clear() {
 
     let mut tokens = vec![cluster.root_token.clone()];
     cluster.client().post("sys/mounts/plain", json!({"type": "kv"})).await.ok();
+    let audit = json!({"type": "file", "options": {"file_path": audit_folder.join("audit.json")}});
+    cluster.client().put("sys/audit/file", audit).await.ok();
+    cluster.client().post("sys/config/auditing/request-headers/x-note", json!({"hmac": true})).await.ok();
+    for method in ["userpass", "approle"] {
+        cluster.client().post(&format!("sys/auth/{method}"), json!({"type": method})).await.ok();
+    }
     for client in [cluster.client(), cluster.at(leader), cluster.at(standbys[0])] {
+        let client = client.with_header("x-note", VALUE);
+        tokens.extend(plant_in_logins(&client).await);
         client.write_secret(NAME, VALUE).await.ok();
         assert_eq!(client.read_secret(NAME).await, VALUE);
-        client.post("plain/app", json!({VALUE: VALUE})).await.ok();
+        client.post("plain/app", json!({"a": [VALUE, {"b": VALUE}]})).await.ok();
         client
             .put("sys/policy/app", json!({"policy": format!("# {VALUE}\npath \"a\" {{ policy = \"read\" }}")}))
             .await
             .ok();
-        let token = client.create_token(json!({"policies": ["app"], "meta": {"note": VALUE}})).await;
+        let token = client.create_token(json!({"policies": ["app"]})).await;
         client.post("auth/token/lookup", json!({"token": token})).await.ok();
         client
             .without_token()
@@ -74,6 +97,15 @@ async fn nothing_secret_lies_in_the_clear() {
             client.post("secret/data/app", json!({"data": VALUE})).await,
             client.post("secret/data/app", json!({"data": {}, "options": {"cas": VALUE}})).await,
             client.with_token(VALUE).get("secret/data/app").await,
+            client.get(&format!("secret/data/app?version={VALUE}")).await,
+            client.post("auth/token/create", json!({"ttl": VALUE})).await,
+            client.post("auth/token/create", json!({"type": VALUE})).await,
+            client.post("auth/token/roles/r", json!({"token_bound_cidrs": VALUE})).await,
+            client.post("auth/userpass/login/nobody", json!({"password": VALUE})).await,
+            client.post("auth/approle/login", json!({"role_id": VALUE, "secret_id": VALUE})).await,
+            client.post("sys/wrapping/unwrap", json!({"token": VALUE})).await,
+            client.post("sys/tools/hash", json!({"input": format!("{VALUE}!")})).await,
+            client.put("sys/generate-root/update", json!({"key": VALUE, "nonce": "a"})).await,
         ] {
             assert!(refused.status >= 400 && !refused.text.contains(VALUE), "{refused:?}");
         }
@@ -98,6 +130,9 @@ async fn nothing_secret_lies_in_the_clear() {
         let is_process_log = file.parent() == Some(cluster.scratch.path());
         assert_clean(&file.display().to_string(), &fs::read(&file).unwrap(), is_process_log);
     }
+    let audited = fs::read(audit_folder.join("audit.json")).unwrap();
+    assert!(reveals(&audited, b"auth/approle/login"));
+    assert_clean("the audit file", &audited, true);
     for node in &cluster.nodes {
         let traffic = node.link().recording();
         assert!(!traffic.is_empty() && !files_under(&node.data_folder()).is_empty());

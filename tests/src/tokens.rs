@@ -6,15 +6,14 @@ use crate::harness::*;
 
 const SELF: &str = "auth/token/lookup-self";
 
-/// A node with the policy `maker`, which may create tokens, and `admin`, which has sudo over them.
-async fn start() -> (Cluster, Client) {
-    let cluster = Cluster::in_memory().await;
+/// Writes the policy `maker`, which may create tokens, and `admin`, which has sudo over them.
+async fn with_policies(cluster: &Cluster) -> Client {
     let root = cluster.client();
     for (name, capabilities) in [("maker", r#""update""#), ("admin", r#""update", "sudo""#)] {
         let policy = format!(r#"path "auth/token/create*" {{ capabilities = [{capabilities}] }}"#);
         root.put(&format!("sys/policies/acl/{name}"), json!({"policy": policy})).await.ok();
     }
-    (cluster, root)
+    root
 }
 
 async fn child(parent: &Client, parameters: Value) -> (String, Client) {
@@ -26,9 +25,8 @@ async fn accessor_count(root: &Client) -> usize {
     root.list("auth/token/accessors").await.data()["keys"].as_array().unwrap().len()
 }
 
-#[tokio::test]
-async fn a_token_carries_the_index_that_stored_it_under_a_mac() {
-    let (cluster, root) = start().await;
+async fn a_token_carries_the_index_that_stored_it_under_a_mac(cluster: Cluster) {
+    let root = with_policies(&cluster).await;
     let created = root.post("auth/token/create", json!({"policies": ["maker"], "meta": {"a": "b"}})).await;
     let token = created.ok()["auth"]["client_token"].as_str().unwrap().to_owned();
     let envelope = token::open(&token).unwrap();
@@ -48,9 +46,8 @@ async fn a_token_carries_the_index_that_stored_it_under_a_mac() {
     }
 }
 
-#[tokio::test]
-async fn a_child_gets_no_more_than_its_parent_has() {
-    let (_cluster, root) = start().await;
+async fn a_child_gets_no_more_than_its_parent_has(cluster: Cluster) {
+    let root = with_policies(&cluster).await;
     let (_, maker) = child(&root, json!({"policies": ["maker"], "no_default_policy": true})).await;
     for (parameters, refusal) in [
         (json!({"policies": ["admin"]}), "subset of parent"),
@@ -59,7 +56,8 @@ async fn a_child_gets_no_more_than_its_parent_has() {
         (json!({"no_parent": true}), "sudo"),
         (json!({"period": "1h"}), "sudo"),
         (json!({"id": "mine"}), "sudo"),
-        (json!({"type": "batch"}), "service"),
+        (json!({"type": "other"}), "type"),
+        (json!({"entity_alias": "someone"}), "token role"),
         (json!({"num_uses": -1}), "num_uses"),
     ] {
         maker.post("auth/token/create", parameters).await.error(400, refusal);
@@ -69,13 +67,13 @@ async fn a_child_gets_no_more_than_its_parent_has() {
     let (_, admin) = child(&root, json!({"policies": ["admin"]})).await;
     admin.create_token(json!({"policies": ["anything"], "no_parent": true})).await;
     admin.post("auth/token/create", json!({"policies": ["Root "]})).await.error(400, "parent token being root");
+    admin.post("auth/token/create", json!({"policies": ["response-wrapping"]})).await.error(400, "cannot assign");
     let (_, brief_root) = child(&root, json!({"ttl": "1h"})).await;
     brief_root.post("auth/token/create", json!({})).await.error(400, "non-expiring");
 }
 
-#[tokio::test]
-async fn revoking_ends_a_whole_tree_at_once_but_no_orphan() {
-    let (_cluster, root) = start().await;
+async fn revoking_ends_a_whole_tree_at_once_but_no_orphan(cluster: Cluster) {
+    let root = with_policies(&cluster).await;
     let (top, mut client) = child(&root, json!({"id": "top", "policies": ["maker"]})).await;
     let orphan = client.post("auth/token/create-orphan", json!({})).await.ok()["auth"]["client_token"].clone();
     for _ in 0..200 {
@@ -95,9 +93,8 @@ async fn revoking_ends_a_whole_tree_at_once_but_no_orphan() {
     client.get(SELF).await.expect(403);
 }
 
-#[tokio::test]
-async fn children_outlive_revoke_orphan_before_and_after_the_sweep() {
-    let (_cluster, root) = start().await;
+async fn children_outlive_revoke_orphan_before_and_after_the_sweep(cluster: Cluster) {
+    let root = with_policies(&cluster).await;
     let (grandparent, client) = child(&root, json!({"policies": ["maker"]})).await;
     let (parent, client) = child(&client, json!({})).await;
     let (_, survivor) = child(&client, json!({})).await;
@@ -111,9 +108,8 @@ async fn children_outlive_revoke_orphan_before_and_after_the_sweep() {
     assert_eq!(eventually("a sweep", async || when(survivor.get(SELF).await, swept)).await.data()["orphan"], true);
 }
 
-#[tokio::test]
-async fn a_token_expires_with_its_children_and_renews_within_its_limits() {
-    let (_cluster, root) = start().await;
+async fn a_token_expires_with_its_children_and_renews_within_its_limits(cluster: Cluster) {
+    let root = with_policies(&cluster).await;
     let (token, client) = child(&root, json!({"policies": ["maker"], "ttl": "1h", "explicit_max_ttl": "2h"})).await;
     let (_, long_lived) = child(&client, json!({"ttl": "10h"})).await;
     let renewed = client.post("auth/token/renew-self", json!({"increment": "5h"})).await.ok();
@@ -131,9 +127,8 @@ async fn a_token_expires_with_its_children_and_renews_within_its_limits() {
     assert_eq!(child(&root, json!({"policies": ["maker"]})).await.1.get(SELF).await.data()["creation_ttl"], 90);
 }
 
-#[tokio::test]
-async fn an_accessor_manages_a_token_without_showing_it() {
-    let (_cluster, root) = start().await;
+async fn an_accessor_manages_a_token_without_showing_it(cluster: Cluster) {
+    let root = with_policies(&cluster).await;
     let (_, client) = child(&root, json!({"policies": ["maker"], "display_name": "my app!"})).await;
     let by_accessor = json!({"accessor": client.get(SELF).await.data()["accessor"]});
     let shown = root.post("auth/token/lookup-accessor", by_accessor.clone()).await.data();
@@ -160,3 +155,12 @@ async fn uses_are_counted_across_nodes_under_a_race() {
     left.sort();
     assert_eq!(left, [0, 1, 2, 3, 4].map(Some));
 }
+
+api_tests!(
+    a_token_carries_the_index_that_stored_it_under_a_mac,
+    a_child_gets_no_more_than_its_parent_has,
+    revoking_ends_a_whole_tree_at_once_but_no_orphan,
+    children_outlive_revoke_orphan_before_and_after_the_sweep,
+    a_token_expires_with_its_children_and_renews_within_its_limits,
+    an_accessor_manages_a_token_without_showing_it,
+);

@@ -153,7 +153,40 @@ impl Client {
 
     /// Creates a token with these parameters, and returns it.
     pub async fn create_token(&self, parameters: Value) -> String {
-        self.post("auth/token/create", parameters).await.ok()["auth"]["client_token"].as_str().unwrap().into()
+        self.post("auth/token/create", parameters).await.token()
+    }
+
+    pub fn in_namespace(&self, path: &str) -> Self {
+        self.with_header(headers::NAMESPACE, path)
+    }
+
+    pub fn wrapping(&self, ttl: &str) -> Self {
+        self.with_header(headers::WRAP_TTL, ttl)
+    }
+
+    pub async fn write_policy(&self, name: &str, policy: &str) {
+        self.put(&format!("sys/policies/acl/{name}"), serde_json::json!({"policy": policy})).await.ok();
+    }
+
+    /// The same client, with a new token that has this policy and the default one.
+    pub async fn as_holder_of(&self, policy: &str) -> Self {
+        self.with_token(&self.create_token(serde_json::json!({"policies": [policy]})).await)
+    }
+
+    /// Writes the role `app` of an AppRole mount, and returns the body of a login.
+    pub async fn add_approle(&self, mount: &str, role: Value) -> Value {
+        let path = format!("{mount}/role/app");
+        self.post(&path, role).await.ok();
+        let role_id = self.get(&format!("{path}/role-id")).await.data()["role_id"].take();
+        let secret_id = self.post(&format!("{path}/secret-id"), Value::Null).await.data()["secret_id"].take();
+        serde_json::json!({"role_id": role_id, "secret_id": secret_id})
+    }
+
+    /// Mounts KV version 1 so that reading `{mount}/app` makes a lease of this TTL.
+    pub async fn add_leased_secret(&self, mount: &str, ttl: &str) {
+        let leased = serde_json::json!({"type": "kv", "options": {"leased_passthrough": true}});
+        self.post(&format!("sys/mounts/{mount}"), leased).await.ok();
+        self.post(&format!("{mount}/app"), serde_json::json!({"ttl": ttl})).await.ok();
     }
 }
 
@@ -188,6 +221,13 @@ impl Reply {
     #[track_caller]
     pub fn data(&self) -> Value {
         self.expect(200)["data"].take()
+    }
+
+    /// The token that it has made, or that it is wrapped under.
+    #[track_caller]
+    pub fn token(&self) -> String {
+        let body = self.ok();
+        body["auth"]["client_token"].as_str().or(body["wrap_info"]["token"].as_str()).unwrap().into()
     }
 
     /// The body of a reply that must have this status.

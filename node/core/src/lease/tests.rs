@@ -1,1 +1,220 @@
-//! Leases on a whole node, with an engine whose revocations can be made to fail.
+//! Leases on a whole node, with an engine whose revocations can be made to fail or to hang.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Lease, Terms};
+use crate::Core;
+use crate::backend::Operation::Read;
+use crate::backend::{Call, Engine, Error, Options, Reply, Result, Route, Routes, Span, Storage};
+use crate::config::{CoreConfig, StorageConfig};
+use crate::http::{Method, Request};
+
+/// The service that the engine's credentials are for.
+#[derive(Default)]
+struct Outside {
+    is_down: bool,
+    revoked: Vec<String>,
+}
+
+struct Issuer(Arc<Mutex<Outside>>, Routes);
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Wish {
+    ttl: Span,
+}
+
+impl Engine for Issuer {
+    fn kind(&self) -> &'static str {
+        "issuer"
+    }
+
+    fn configure(&self, _: &str, _: &mut Options) -> Result<()> {
+        Ok(())
+    }
+
+    fn reconfigure(&self, _: &mut Storage<'_, '_>, _: &Options, _: &Options) -> Result<()> {
+        Ok(())
+    }
+
+    fn routes(&self, _: &Options) -> &Routes {
+        &self.1
+    }
+
+    fn revoke(&self, call: &mut Call<'_, '_>, lease: &Lease) -> Result<()> {
+        let (outside, user) = (self.0.clone(), lease.remembered::<String>()?);
+        let drop_user = async move {
+            if user == "hanging" {
+                std::future::pending::<()>().await;
+            }
+            let mut outside = outside.lock();
+            Error::refuse_if([(outside.is_down, "the service is down")])?;
+            outside.revoked.push(user);
+            Ok(())
+        };
+        call.wait_for(lease.id(), drop_user).map(drop)
+    }
+}
+
+struct Node {
+    core: Arc<Core>,
+    token: String,
+    outside: Arc<Mutex<Outside>>,
+}
+
+impl Node {
+    async fn start() -> Self {
+        let issue = Route::new("creds/{user}", "").on(Read, |call, wish: Wish| {
+            let (terms, user) =
+                (Terms { ttl: wish.ttl.0, renewable: true, ..Terms::default() }, call.param("user").to_owned());
+            call.lease(Reply::empty(), terms, &user)
+        });
+        let config = CoreConfig {
+            storage: StorageConfig::InMemory,
+            api_addr: String::new(),
+            cluster_addr: String::new(),
+            cluster_listeners: Vec::new(),
+            cluster_name: None,
+            default_lease_ttl: Duration::from_secs(3600),
+            max_lease_ttl: Duration::from_secs(3600),
+            cache_bytes: 1 << 20,
+            max_json_depth: 9,
+            consistency: Default::default(),
+            audit: Default::default(),
+            lockout: Default::default(),
+            raw_storage_endpoint: false,
+            recovery_mode: false,
+        };
+        let outside = Arc::<Mutex<Outside>>::default();
+        let core =
+            Core::open(config, vec![Box::new(Issuer(outside.clone(), Routes::new([issue])))], Vec::new()).unwrap();
+        let mut node = Self { core, token: String::new(), outside };
+        let made = node.ok("PUT sys/init", json!({"secret_shares": 1, "secret_threshold": 1})).await;
+        node.ok("PUT sys/unseal", json!({"key": made["keys"][0]})).await;
+        node.token = made["root_token"].as_str().unwrap().into();
+        node.ok("PUT sys/mounts/db", json!({"type": "issuer"})).await;
+        node
+    }
+
+    async fn call(&self, line: &str, body: Value) -> (u16, Value) {
+        let (method, target) = line.split_once(' ').unwrap();
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let (method, path, token) =
+            (Method::parse(method).unwrap(), format!("/v1/{path}"), Some(self.token.clone().into()));
+        let request =
+            Request { method, path, query: query.into(), token, body: body.to_string().into(), ..Request::default() };
+        let response = self.core.handle(request).await;
+        (response.status, serde_json::from_slice(&response.body).unwrap_or_default())
+    }
+
+    async fn ok(&self, line: &str, body: Value) -> Value {
+        let (status, reply) = self.call(line, body).await;
+        assert!(status < 300, "{line}: {status} {reply}");
+        reply
+    }
+
+    async fn refused(&self, line: &str, body: Value, text: &str) {
+        let (status, reply) = self.call(line, body).await;
+        assert!(status >= 400 && reply["errors"][0].as_str().unwrap().contains(text), "{line}: {status} {reply}");
+    }
+
+    /// The body that names the new lease.
+    async fn lease(&self, path: &str) -> Value {
+        json!({"lease_id": self.ok(&format!("GET {path}"), Value::Null).await["lease_id"]})
+    }
+
+    async fn until(&self, holds: impl AsyncFn() -> bool) {
+        let wait = async {
+            while !holds().await {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(60), wait).await.unwrap();
+    }
+
+    /// The keys of all that tokens, leases, mounts and namespaces have stored.
+    fn keys(&self) -> Vec<String> {
+        let node = self.core.unsealed().unwrap();
+        let mut keys = node.read(&node.view().unwrap()).scan("", None, usize::MAX).unwrap();
+        keys.retain(|key| !key.starts_with("local/reply") && !key.starts_with("boot/"));
+        keys
+    }
+}
+
+#[tokio::test]
+async fn a_failed_revocation_stays_visible_and_is_tried_again() {
+    let node = Node::start().await;
+    node.outside.lock().is_down = true;
+    let lease = node.lease("db/creds/a").await;
+    node.refused("PUT sys/leases/revoke", lease.clone(), "the service is down").await;
+    node.refused("PUT sys/leases/renew", lease.clone(), "lease not found").await;
+    let shown = async || node.ok("PUT sys/leases/lookup", lease.clone()).await["data"].take();
+    assert_eq!(shown().await["revoke_error"], "the service is down");
+    let failing = node.ok("GET sys/leases?type=irrevocable", Value::Null).await;
+    assert_eq!(failing["data"]["leases"][0]["lease_id"], lease["lease_id"]);
+
+    node.until(async || shown().await["revoke_attempts"].as_u64() >= Some(2)).await;
+    node.outside.lock().is_down = false;
+    node.until(async || {
+        node.ok("GET sys/leases/count?type=irrevocable", Value::Null).await["data"]["lease_count"] == 0
+    })
+    .await;
+    assert_eq!(node.outside.lock().revoked, ["a"]);
+    node.refused("PUT sys/leases/lookup", lease, "invalid lease").await;
+}
+
+#[tokio::test]
+async fn a_renewed_lease_outlives_its_first_end_and_a_hanging_one_holds_up_no_other() {
+    let node = Node::start().await;
+    node.lease("db/creds/hanging?ttl=1ms").await;
+    let renewed = node.lease("db/creds/renewed?ttl=3s").await;
+    node.ok("PUT sys/leases/renew", json!({"lease_id": renewed["lease_id"], "increment": "1h"})).await;
+    node.lease("db/creds/expired?ttl=3s").await;
+    node.until(async || !node.outside.lock().revoked.is_empty()).await;
+    node.ok("PUT sys/leases/lookup", renewed).await;
+    assert_eq!(node.outside.lock().revoked, ["expired"]);
+}
+
+#[tokio::test]
+async fn a_mount_is_not_forgotten_before_its_leases_unless_they_are_forced() {
+    let node = Node::start().await;
+    node.lease("db/creds/a").await;
+    node.outside.lock().is_down = true;
+    node.refused("DELETE sys/mounts/db", Value::Null, "the service is down").await;
+    node.refused("GET db/creds/b", Value::Null, "no handler").await;
+    node.refused("PUT sys/mounts/db", json!({"type": "issuer"}), "already in use").await;
+    node.refused("PUT sys/leases/revoke-prefix/db", Value::Null, "the service is down").await;
+    node.ok("PUT sys/leases/revoke-force/db", Value::Null).await;
+    node.until(async || node.call("GET sys/mounts/db", Value::Null).await.0 == 400).await;
+    assert!(node.outside.lock().revoked.is_empty());
+}
+
+#[tokio::test]
+async fn a_deleted_namespace_resumes_revoking_and_leaves_no_record() {
+    let mut node = Node::start().await;
+    let before = node.keys();
+    node.ok("PUT sys/namespaces/team", Value::Null).await;
+    node.ok("PUT team/sys/mounts/db", json!({"type": "issuer"})).await;
+    node.ok("PUT team/sys/policy/app", json!({"policy": r#"path "db/*" { policy = "read" }"#})).await;
+    node.ok("PUT team/identity/entity", json!({"name": "someone"})).await;
+    node.lease("team/db/creds/roots").await;
+    let made = node.ok("PUT team/auth/token/create", json!({"policies": ["app"]})).await;
+    let root = std::mem::replace(&mut node.token, made["auth"]["client_token"].as_str().unwrap().into());
+    node.lease("team/db/creds/own").await;
+    node.ok("PUT team/cubbyhole/a", json!({"a": "b"})).await;
+    node.token = root;
+
+    node.outside.lock().is_down = true;
+    node.refused("DELETE sys/namespaces/team", Value::Null, "the service is down").await;
+    node.refused("PUT team/auth/token/create", Value::Null, "namespace not found").await;
+    assert_eq!(node.ok("GET team/sys/leases/count?type=irrevocable", Value::Null).await["data"]["lease_count"], 2);
+    node.outside.lock().is_down = false;
+    node.until(async || node.keys() == before).await;
+    let revoked: std::collections::BTreeSet<_> = node.outside.lock().revoked.drain(..).collect();
+    assert_eq!(Vec::from_iter(revoked), ["own", "roots"]);
+}

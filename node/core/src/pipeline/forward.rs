@@ -33,7 +33,14 @@ impl Job<'_> {
         let answer = while_in_touch(self.node, sending).await.ok_or(OutcomeUnknown)??;
         let response: Response = decode(&answer).map_err(|_| OutcomeUnknown)?;
         match response.unavailable {
-            Some(reason) => Err(Error::Unavailable(reason, "the leader cannot take the request now".into())),
+            Some(reason) => {
+                #[derive(Default, serde::Deserialize)]
+                struct Refusal {
+                    errors: Vec<String>,
+                }
+                let cause = serde_json::from_slice::<Refusal>(&response.body).unwrap_or_default().errors.concat();
+                Err(Error::Unavailable(reason, format!("the leader cannot take the request now: {cause}")))
+            }
             None => {
                 metrics::count(Served::Forwarded);
                 Ok(response)

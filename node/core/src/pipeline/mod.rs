@@ -194,10 +194,15 @@ impl Job<'_> {
                 false => Box::pin(self.forward(id)).await,
             };
             let failure = match attempt {
-                Err(Error::Unavailable(reason, _)) if reason != Unavailable::Overloaded => {
+                Err(Error::Unavailable(reason, cause)) if reason != Unavailable::Overloaded => {
                     may_have_run |= reason == Unavailable::OutcomeUnknown;
                     id.resent |= may_have_run;
-                    hold.pause().await.err()
+                    // A node that has a quorum was turned away for another reason, such as blocked audit devices.
+                    let has_quorum = || reason == Unavailable::NotServing && self.node.is_serving();
+                    hold.pause()
+                        .await
+                        .err()
+                        .map(|waited| if has_quorum() { Error::Unavailable(reason, cause) } else { waited })
                 }
                 Err(overloaded @ Error::Unavailable(..)) => Some(overloaded),
                 settled => return settled,

@@ -3,8 +3,8 @@
 //! | prefix | holds |
 //! |---|---|
 //! | `boot/` | what a node needs in order to unseal |
-//! | `shared/` | policies, and mounts with their data: the same in every cluster that replicates this one |
-//! | `local/` | tokens, recorded replies, and local mounts with their data: this cluster's own |
+//! | `shared/` | namespaces, policies, identities, and mounts with their data: the same in every cluster that replicates this one |
+//! | `local/` | tokens, leases, recorded replies, and local mounts with their data: this cluster's own |
 //!
 //! Records of a single node lie outside the replicated state.
 
