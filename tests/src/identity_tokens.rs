@@ -270,14 +270,15 @@ async fn every_node_signs_under_one_issuer_without_a_write_and_a_new_leader_rota
     let (_, ann) = prepare(&root).await;
     write(&root, "key/k", json!({"rotation_period": "1m", "verification_ttl": "10m"})).await.ok();
     let (first, issuer) = (issue(&ann.client).await, format!("{}/v1/identity/oidc", cluster.nodes[leader].url));
-    for node in 0..3 {
-        let signed = cluster.at(node).with_token(&ann.token).get("identity/oidc/token/r").await;
-        let token = text(&signed.data()["token"]);
-        let checked = write(&cluster.at(node), "introspect", json!({"token": token})).await;
-        assert_eq!((part(&token, 1)["iss"].take(), checked.ok()), (json!(issuer), json!({"active": true})));
-        // Only the reply to a write carries an index.
-        assert_eq!([signed, checked].map(|reply| reply.header("x-vault-index").is_some()), [false; 2]);
+    let log_index = async || cluster.nodes[leader].wait_until_serving().await.position().index;
+    let (nodes, before) = ([0, 1, 2].map(|node| cluster.at(node)), log_index().await);
+    for node in nodes.iter().cycle().take(30) {
+        let token = issue(&node.with_token(&ann.token)).await;
+        assert_eq!(part(&token, 1)["iss"], issuer);
+        assert_active(node, &token).await;
     }
+    // The cluster may have written a little of its own, but not once for each of any node's turns.
+    assert!(log_index().await < before + 10);
 
     cluster.nodes[leader].kill();
     // The shortest period is as long as the harness's patience.

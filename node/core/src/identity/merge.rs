@@ -49,8 +49,6 @@ pub(super) fn merge(call: &mut Call<'_, '_>, input: Merge) -> Result<Reply> {
     for alias in target.aliases.iter().filter(|alias| losers.contains(&alias.id)) {
         EntityDetails::release(&mut directory, &mut heir, alias)?;
     }
-    // An alias that it loses frees its place before another takes it.
-    directory.save(heir.clone())?;
     for stored in &sources {
         directory.remove(stored)?;
         let mut source = stored.edit(now);
