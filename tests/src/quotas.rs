@@ -134,13 +134,13 @@ async fn a_request_is_limited_before_its_body_or_token_is_looked_at(cluster: Clu
     send().await.error(400, "failed to parse JSON");
     let refused = send().await;
     refused.error(429, "request path \"secret/data/a\": rate limit quota exceeded");
-    assert!(refused.header("retry-after").is_none() && !log.text().contains("quota exceeded"));
+    assert!(refused.header("retry-after").is_none() && !log.text().contains("too many requests"));
 
     let change = json!({"enable_rate_limit_audit_logging": true, "enable_rate_limit_response_headers": true});
     assert!(configure(&cluster, "config", change).await["warnings"][0].as_str().unwrap().contains("X-Ratelimit"));
     assert!(root.get("sys/quotas/config").await.text.contains("sys/unseal"));
     let hours = send().await.header("retry-after").unwrap().parse::<u64>().unwrap().div_ceil(3600);
-    assert!(hours == 200 && log.text().contains("quota exceeded"), "{hours}");
+    assert!(hours == 200 && log.text().contains("too many requests"), "{hours}");
 
     root.delete("sys/quotas/rate-limit/kv").await.expect(204);
     eventually("the limit to go", async || when(root.write_secret("a", "v").await, Reply::is_ok)).await;

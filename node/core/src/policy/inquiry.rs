@@ -12,7 +12,6 @@ use super::governing::Place;
 use super::{Action, Question};
 use crate::backend::Operation::{Read, Write};
 use crate::backend::{Access, Call, Error, Input, NoInput, Reply, Result, Route, Routes, Span, Value};
-use crate::identity::Identity;
 use crate::namespace::Namespace;
 use crate::token::{self, Caller};
 use crate::{mount, pipeline};
@@ -23,16 +22,16 @@ const MOST_PATHS: usize = 1000;
 pub(super) fn routes() -> [Route; 6] {
     let routes = [
         Route::new("capabilities", "Tells what a token may do on some paths.")
-            .on(Write, |call, (whom, paths): (Whom, _)| capabilities(call, &whom.by_token(call)?, &paths)),
+            .on(Write, |call, (whom, paths): (Whom, _)| capabilities(call, whom.by_token(call)?.as_ref(), &paths)),
         Route::new("capabilities-accessor", "Tells what the token with an accessor may do on some paths.")
-            .on(Write, |call, (whom, paths): (Whom, _)| capabilities(call, &whom.by_accessor(call)?, &paths)),
+            .on(Write, |call, (whom, paths): (Whom, _)| capabilities(call, whom.by_accessor(call)?.as_ref(), &paths)),
         // Vault's own client sends its token here too.
         Route::new("capabilities-self", "Tells what the caller may do on some paths.")
-            .on(Write, |call, (_, paths): (Whom, _)| capabilities(call, call.caller()?, &paths)),
+            .on(Write, |call, (_, paths): (Whom, _)| capabilities(call, Some(call.caller()?), &paths)),
         Route::new("policies/explain", "Tells why a token's request would be allowed or denied.")
-            .on(Write, |call, (whom, request): (Whom, _)| explain(call, &whom.by_either(call)?, &request)),
+            .on(Write, |call, (whom, request): (Whom, _)| explain(call, whom.by_either(call)?.as_ref(), &request)),
         Route::new("policies/explain-self", "Tells why a request of the caller's would be allowed or denied.")
-            .on(Write, |call, request| explain(call, call.caller()?, &request)),
+            .on(Write, |call, request| explain(call, Some(call.caller()?), &request)),
         Route::new("internal/ui/resultant-acl", "Sums up the caller's policies.").on(Read, resultant_acl),
     ];
     routes.map(Route::computes)
@@ -46,16 +45,16 @@ struct Whom {
 }
 
 impl Whom {
-    fn by_token(&self, call: &Call<'_, '_>) -> Result<Caller> {
+    fn by_token(&self, call: &Call<'_, '_>) -> Result<Option<Caller>> {
         holder(call, "token", &self.token, |token| token::find(call.node, call.txn, call.namespace, token, call.now))
     }
 
-    fn by_accessor(&self, call: &Call<'_, '_>) -> Result<Caller> {
+    fn by_accessor(&self, call: &Call<'_, '_>) -> Result<Option<Caller>> {
         let find = |accessor: &str| token::find_by_accessor(call.node, call.txn, call.namespace, accessor, call.now);
         holder(call, "accessor", &self.accessor, find)
     }
 
-    fn by_either(&self, call: &Call<'_, '_>) -> Result<Caller> {
+    fn by_either(&self, call: &Call<'_, '_>) -> Result<Option<Caller>> {
         match (self.token.is_empty(), self.accessor.is_empty()) {
             (false, true) => self.by_token(call),
             (true, false) => self.by_accessor(call),
@@ -64,21 +63,17 @@ impl Whom {
     }
 }
 
+/// `None` if the token exists, but its entity is disabled or gone.
 fn holder(
     call: &Call<'_, '_>,
     field: &str,
     given: &str,
     find: impl FnOnce(&str) -> Result<Option<token::Found>>,
-) -> Result<Caller> {
+) -> Result<Option<Caller>> {
     if given.is_empty() {
         return Err(Error::Invalid(format!("missing {field}")));
     }
-    let holder = find(given)?.map(|found| Caller::of(call.txn, found)).transpose()?.flatten();
-    holder.ok_or_else(|| Error::Invalid(format!("invalid {field}")))
-}
-
-fn is_disabled(holder: &Caller) -> bool {
-    holder.identity.as_ref().is_some_and(Identity::is_disabled)
+    Caller::of(call.txn, find(given)?.ok_or_else(|| Error::Invalid(format!("invalid {field}")))?)
 }
 
 /// The routes of the mount that serves a path, and where in the path they begin.
@@ -94,7 +89,7 @@ struct Paths {
     path: Vec<String>,
 }
 
-fn capabilities(call: &Call<'_, '_>, holder: &Caller, asked: &Paths) -> Result<Reply> {
+fn capabilities(call: &Call<'_, '_>, holder: Option<&Caller>, asked: &Paths) -> Result<Reply> {
     let paths = if asked.paths.is_empty() { &asked.path } else { &asked.paths };
     if paths.is_empty() || paths.iter().any(String::is_empty) {
         return Err(Error::invalid("paths must be supplied"));
@@ -105,7 +100,7 @@ fn capabilities(call: &Call<'_, '_>, holder: &Caller, asked: &Paths) -> Result<R
     let on = |path: &str| -> Result<_> {
         let (path, is_folder) = (path.strip_prefix('/').unwrap_or(path), path.ends_with('/'));
         let (namespace, path) = pipeline::locate(call.txn, call.namespace.clone().into(), path, is_folder)?;
-        let Some(below) = holder.below(&namespace).filter(|_| !is_disabled(holder)) else {
+        let Some((holder, below)) = holder.and_then(|holder| Some((holder, holder.below(&namespace)?))) else {
             return Ok(Capabilities::NONE.shown());
         };
         let routes = routes_at(call, &namespace, path)?;
@@ -129,7 +124,7 @@ struct Supposed {
     wrap_ttl: Span,
 }
 
-fn explain(call: &Call<'_, '_>, holder: &Caller, request: &Supposed) -> Result<Reply> {
+fn explain(call: &Call<'_, '_>, holder: Option<&Caller>, request: &Supposed) -> Result<Reply> {
     #[derive(Serialize)]
     struct Shown<'a> {
         namespace: &'a str,
@@ -161,11 +156,11 @@ fn explain(call: &Call<'_, '_>, holder: &Caller, request: &Supposed) -> Result<R
     };
     let wrap_ttl = Some(request.wrap_ttl.0).filter(|ttl| !ttl.is_zero());
     let settled = Explanation::without_rules;
-    let explanation = match holder.below(&namespace) {
+    let explanation = match holder.map(|holder| (holder, holder.below(&namespace))) {
         _ if access == Access::Public => settled(true, Reason::PublicRoute, "the route needs no token"),
-        _ if is_disabled(holder) => settled(false, Reason::DisabledEntity, "the token's entity is disabled"),
-        None => settled(false, Reason::OtherNamespace, "the path is outside the token's namespace"),
-        Some(below) => {
+        None => settled(false, Reason::DisabledEntity, "the token's entity is disabled or has been deleted"),
+        Some((_, None)) => settled(false, Reason::OtherNamespace, "the path is outside the token's namespace"),
+        Some((holder, Some(below))) => {
             let question = Question { below, path, caseless_from, action, input, wrap_ttl };
             Explanation::of(&holder.acl, &question, access != Access::Policy)
         }
