@@ -8,6 +8,7 @@ use std::time::Duration;
 use strongroom_common::tls::ClientTls;
 
 pub use crate::audit::Device as AuditDevice;
+use crate::kms::SealSetting;
 
 pub struct CoreConfig {
     pub storage: StorageConfig,
@@ -31,6 +32,8 @@ pub struct CoreConfig {
     /// `sys/raw` is served outside recovery mode too.
     pub raw_storage_endpoint: bool,
     pub recovery_mode: bool,
+    /// At most one that is enabled, and one that is disabled.
+    pub seals: Vec<SealSetting>,
 }
 
 pub enum StorageConfig {

@@ -13,6 +13,7 @@ mod cubbyhole;
 mod error;
 pub mod http;
 mod identity;
+pub mod kms;
 mod lease;
 mod lockout;
 mod metrics;

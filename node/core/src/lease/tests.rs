@@ -89,6 +89,7 @@ impl Node {
             lockout: Default::default(),
             raw_storage_endpoint: false,
             recovery_mode: false,
+            seals: Vec::new(),
         };
         let outside = Arc::<Mutex<Outside>>::default();
         let core =
