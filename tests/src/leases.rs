@@ -64,6 +64,12 @@ async fn a_prefix_is_whole_segments_and_covers_tokens(cluster: Cluster) {
     root.put(&format!("sys/leases/revoke-force/{kept}"), Value::Null).await.expect(204);
     root.list("sys/leases/lookup/leased").await.expect(404);
 
+    root.post("sys/auth/userpass", json!({"type": "userpass"})).await.ok();
+    root.post("auth/userpass/users/user", json!({"password": "p"})).await.ok();
+    let shouted = root.post("auth/userpass/login/USER", json!({"password": "p"})).await.token();
+    root.put("sys/leases/revoke-prefix/auth/userpass/login/user", Value::Null).await.expect(204);
+    root.with_token(&shouted).get("auth/token/lookup-self").await.expect(403);
+
     let token = root.as_holder_of("any").await;
     let id = format!("auth/token/create/{}", listed(&root, "auth/token/create").await[0].as_str().unwrap());
     assert!(look_up(&root, &id).await.data()["ttl"].as_u64().unwrap() > 0);

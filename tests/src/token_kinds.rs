@@ -43,9 +43,13 @@ async fn a_role_grants_its_own_policies_and_no_others(cluster: Cluster) {
     }
     in_role(&maker, "none", json!({})).await.error(400, "unknown role");
 
-    // A role that only forbids does not thereby allow everything else.
-    root.post("auth/token/roles/strict", json!({"disallowed_policies": "default"})).await.ok();
-    in_role(&maker, "strict", json!({"policies": ["app"]})).await.error(400, "subset of parent");
+    // As in Vault, a role that only forbids allows everything else.
+    let written = root.post("auth/token/roles/strict", json!({"disallowed_policies": "default"})).await.ok();
+    assert!(written["warnings"][0].as_str().unwrap().contains("any policy"));
+    in_role(&maker, "strict", json!({"policies": ["app"]})).await.ok();
+    in_role(&maker, "strict", json!({"policies": ["default"]})).await.error(400, "disallowed");
+    root.post("auth/token/roles/plain", json!({})).await.expect(204);
+    in_role(&maker, "plain", json!({"policies": ["app"]})).await.error(400, "subset of parent");
     assert_eq!(
         in_role(&maker, "strict", json!({"policies": ["maker"]})).await.ok()["auth"]["policies"],
         json!(["maker"])

@@ -58,6 +58,7 @@ async fn a_child_gets_no_more_than_its_parent_has(cluster: Cluster) {
         (json!({"id": "mine"}), "sudo"),
         (json!({"type": "other"}), "type"),
         (json!({"entity_alias": "someone"}), "token role"),
+        (json!({"meta": {"a": "b".repeat(9000)}}), "at most 8 KiB"),
         (json!({"num_uses": -1}), "num_uses"),
     ] {
         maker.post("auth/token/create", parameters).await.error(400, refusal);

@@ -26,6 +26,7 @@ async fn a_cubbyhole_is_its_tokens_alone_and_ends_with_it(cluster: Cluster) {
 async fn a_reply_is_wrapped_looked_up_rewrapped_and_opened(cluster: Cluster) {
     let (root, stranger) = (cluster.client(), cluster.client().without_token());
     root.write_secret("app", "hidden").await.ok();
+    root.post("sys/mounts/secret/tune", json!({"max_lease_ttl": "1m"})).await.ok();
     let wrapped = root.wrapping("5m").get("secret/data/app").await;
     assert!(!wrapped.text.contains("hidden") && wrapped.json["wrap_info"]["ttl"] == 300, "{wrapped:?}");
     let first = json!({"token": wrapped.token()});
@@ -61,7 +62,10 @@ async fn only_a_success_is_wrapped_and_its_token_opens_nothing_else(cluster: Clu
     root.wrapping("1h").delete("secret/data/missing").await.expect(204);
     root.wrapping("1h").put("sys/step-down", Value::Null).await.error(400, "cannot be wrapped");
     stranger.get("secret/config").await.expect(403);
-    stranger.get("sys/internal/ui/mounts").await.error(400, "cannot be wrapped");
+    for anyone in [&stranger, &root.wrapping("1h")] {
+        anyone.get("sys/internal/ui/mounts").await.error(400, "cannot be wrapped");
+    }
+    stranger.post("auth/approle/login", json!({"role_id": "a".repeat(200_000)})).await.error(413, "at most");
     stranger.post("auth/approle/login", json!({"role_id": "a", "secret_id": "b"})).await.expect(400);
     assert_eq!(root.list("auth/token/accessors").await.data()["keys"].as_array().unwrap().len(), 1);
 

@@ -10,11 +10,10 @@ use tokio::task::{Id, JoinSet};
 use super::{Appointment, Work, key, pause_after, transact};
 use crate::backend::Call;
 use crate::error::Result;
-use crate::lease::{self, Ending};
 use crate::storage::keys::AGENDA;
 use crate::time::Time;
 use crate::unsealed::Unsealed;
-use crate::{mount, namespace};
+use crate::{lease, mount};
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const AT_ONCE: usize = 64;
@@ -68,9 +67,7 @@ async fn keep(node: &Unsealed, entry: &str) -> Result<()> {
             Ok(()) => return Ok(()),
             failed => failed,
         },
-        Work::Leases { prefix } => lease::end_all(node, prefix, Ending::Soon).await,
-        Work::Mount { accessor } => mount::close(node, accessor).await,
-        Work::Namespace { id } => namespace::close(node, id).await,
+        other => other.perform(node).await,
     };
     if let Err(error) = &done
         && !error.is_unsettled()

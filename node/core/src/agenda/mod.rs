@@ -12,10 +12,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::backend::Errands;
 use crate::error::{Error, Result};
+use crate::lease::{self, Ending};
 use crate::storage::Transaction;
 use crate::storage::keys::AGENDA;
 use crate::time::Time;
 use crate::unsealed::Unsealed;
+use crate::{mount, namespace};
 
 /// How long a request has to itself for work that it begins, before the leader's own housekeeping joins in.
 pub(crate) const HEAD_START: Duration = Duration::from_secs(2);
@@ -40,6 +42,19 @@ pub(crate) enum Work {
 struct Appointment {
     work: Work,
     failures: u32,
+}
+
+impl Work {
+    /// Does it now, without regard to its appointment. Only on the leader.
+    pub async fn perform(&self, node: &Unsealed) -> Result<()> {
+        match self {
+            Self::Backend { .. } => Err(Error::internal("a backend's appointment is kept only at its time")),
+            Self::Lease { key } => lease::end(node, key, Ending::Now).await,
+            Self::Leases { prefix } => lease::end_all(node, prefix, Ending::Soon).await,
+            Self::Mount { accessor } => mount::close(node, accessor).await,
+            Self::Namespace { id } => namespace::close(node, id).await,
+        }
+    }
 }
 
 pub(crate) fn add(txn: &mut Transaction<'_>, at: Time, work: Work) -> Result<()> {

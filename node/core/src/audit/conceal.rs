@@ -76,6 +76,9 @@ impl Veil<'_> {
         out.push(b'{');
         for (place, (name, value)) in fields.fields().enumerate() {
             out.extend_from_slice(if place == 0 { b"" } else { b"," });
+            if out.len() + name.len() > limit {
+                return Err(Unfit);
+            }
             write(name, out);
             out.push(b':');
             match value {
@@ -112,12 +115,11 @@ impl Veil<'_> {
                 b'-' | b'0'..=b'9' if !token.parse().is_ok_and(f64::is_finite) => return Err(Unfit),
                 _ => {}
             }
-            if is_copied {
-                out.extend_from_slice(token.as_bytes());
-            }
-            if out.len() > limit {
+            let copied = if is_copied { token } else { "" };
+            if out.len() + copied.len() > limit {
                 return Err(Unfit);
             }
+            out.extend_from_slice(copied.as_bytes());
         }
         Ok(())
     }
@@ -211,6 +213,17 @@ mod tests {
     fn what_would_swell_or_spoil_an_entry_is_unfit() {
         for json in [r#"["","",""]"#, r#"{"\ud800":1}"#, r#"["\udc00"]"#, "[1e999]"] {
             assert!(concealed(json, &[], 200).is_err(), "{json}");
+        }
+    }
+
+    /// A queue is charged for the memory that a line holds.
+    #[test]
+    fn a_long_name_is_never_copied() {
+        let name = "a".repeat(10_000);
+        for body in [format!(r#"{{"{name}":1}}"#), format!(r#"{{"a":{{"{name}":1}}}}"#)] {
+            let (fields, mut out) = (Input::from_json(body.as_bytes(), 9).unwrap(), Vec::new());
+            assert!(Veil { salt: Some(&salt()), exempt: &[] }.fields(&fields, 100, &mut out).is_err());
+            assert!(out.capacity() < 200);
         }
     }
 

@@ -88,6 +88,7 @@ impl<'d> Data<'d> {
         };
         if written.is_err() {
             out.truncate(start);
+            out.shrink_to_fit();
             out.extend_from_slice(br#"{"http_raw_body":"#);
             veil.text(self.raw, out);
             out.push(b'}');

@@ -18,6 +18,8 @@ use crate::http::{Method, Request, Response};
 use crate::time::Time;
 use crate::token::Caller;
 
+/// Hashes are longer than what they stand for, so a client without a token could otherwise fill the disk cheaply.
+const STRANGERS_ROOM: usize = 4096;
 /// A hash is twenty times as long as the shortest string, so a stranger's small body could otherwise fill a disk.
 const LONGEST_DATA: usize = 1 << 20;
 
@@ -138,8 +140,11 @@ impl Draft<'_> {
             .put("token_type", token.kind())
             .put("token_ttl", &token.lifetime.creation_ttl.as_secs())
             .put("token_issue_time", &token.lifetime.issued);
-        let is_denied = self.entry.subject.refusal.as_ref().is_some_and(|refusal| refusal.status() == 403);
-        auth.object("policy_results", |results| _ = results.put("allowed", &!is_denied));
+        // Any other refusal came before a policy was asked.
+        let status = self.entry.subject.refusal.as_ref().map(|refusal| refusal.status());
+        if status.is_none_or(|status| status == 403) {
+            auth.object("policy_results", |results| _ = results.put("allowed", &status.is_none()));
+        }
     }
 
     fn issued(&self, token: &IssuedToken<'_>, auth: &mut Object<'_>) {
@@ -166,7 +171,8 @@ impl Draft<'_> {
             .put("path", &self.path());
         if let Some(data) = self.asked {
             let exempt = subject.mount.as_ref().map_or(&[][..], |mount| &mount.tuning.audit_non_hmac_request_keys);
-            data.write(self.veil(exempt), self.room(), object.name("data"));
+            let room = if subject.caller.is_some() { self.room() } else { self.room().min(STRANGERS_ROOM) };
+            data.write(self.veil(exempt), room, object.name("data"));
         }
         let wrap_ttl = request.headers.wrap_ttl.as_deref().and_then(|ttl| duration::parse(ttl).ok());
         object

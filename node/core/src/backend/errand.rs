@@ -91,8 +91,7 @@ impl Call<'_, '_> {
         Err(Error::Suspended)
     }
 
-    /// For work that takes many transactions: commits what the handler wrote, and answers with `sequel`'s reply.
-    /// If the handler wrote anything, a resend is answered with 204, so that must be enough to get the work done.
+    /// For work that takes many transactions and may be repeated: answers with `sequel`'s reply, and records none.
     pub(crate) fn then<F: Future<Output = Result<Reply>> + Send + 'static>(
         &self,
         sequel: impl FnOnce(Arc<Unsealed>) -> F + Send + 'static,

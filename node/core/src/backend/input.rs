@@ -13,6 +13,8 @@ use super::{Error, Result};
 
 /// Caps the work that a small body can cause. Vault has the same limit.
 const MOST_FIELDS: usize = 10_000;
+/// At all depths together.
+const MOST_ELEMENTS: usize = 1_000_000;
 
 /// Sorted by name. Of a repeated name only the last value is kept, so policy and handler see the same one.
 #[derive(Default)]
@@ -63,9 +65,7 @@ impl<'r> Input<'r> {
         if body[0] != b'{' {
             return Err(refuse(&"the body must be a JSON object"));
         }
-        if is_deeper_than(body, max_depth) {
-            return Err(refuse(&format_args!("it nests deeper than the limit of {max_depth}")));
-        }
+        check_size(body, max_depth).map_err(|cause| refuse(&cause))?;
         // Since values stay raw, only syntax can be wrong, and serde's syntax errors quote nothing.
         let mut parser = serde_json::Deserializer::from_slice(body);
         let fields = parser.deserialize_map(FieldsVisitor).and_then(|fields| parser.end().map(|()| fields));
@@ -95,9 +95,7 @@ impl<'r> Input<'r> {
     pub fn parse<T: DeserializeOwned>(&self) -> Result<(T, Option<String>)> {
         let mut unknown = None;
         let parsed = T::deserialize(InputDeserializer { input: self, unknown: &mut unknown });
-        let warning = unknown
-            .filter(|unknown| !unknown.is_empty())
-            .map(|unknown| format!("Endpoint ignored these unrecognized parameters: [{}]", unknown.join(" ")));
+        let warning = unknown.filter(|unknown| !unknown.is_empty()).map(|unknown| warning_about(&unknown));
         Ok((parsed.map_err(|mismatch| Error::Invalid(mismatch.to_string()))?, warning))
     }
 
@@ -111,8 +109,15 @@ impl<'r> Input<'r> {
     }
 }
 
-fn is_deeper_than(json: &[u8], limit: usize) -> bool {
-    let (mut depth, mut in_string, mut escaped) = (0_usize, false, false);
+/// Short whatever was sent, since it may be stored with a recorded reply.
+fn warning_about(unknown: &[&str]) -> String {
+    let shown: Vec<_> = unknown.iter().take(20).map(|name| format!("{name:.64}")).collect();
+    let more = if unknown.len() > shown.len() { " …" } else { "" };
+    format!("Endpoint ignored these unrecognized parameters: [{}{more}]", shown.join(" "))
+}
+
+fn check_size(json: &[u8], max_depth: usize) -> Result<(), String> {
+    let (mut depth, mut commas, mut in_string, mut escaped) = (0_usize, 0, false, false);
     for byte in json {
         match byte {
             _ if escaped => escaped = false,
@@ -120,13 +125,17 @@ fn is_deeper_than(json: &[u8], limit: usize) -> bool {
             b'"' => in_string = !in_string,
             b'{' | b'[' if !in_string => depth += 1,
             b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
+            b',' if !in_string => commas += 1,
             _ => {}
         }
-        if depth > limit {
-            return true;
+        if depth > max_depth {
+            return Err(format!("it nests deeper than the limit of {max_depth}"));
+        }
+        if commas >= MOST_ELEMENTS {
+            return Err(format!("it has more elements than the limit of {MOST_ELEMENTS}"));
         }
     }
-    false
+    Ok(())
 }
 
 struct FieldsVisitor;

@@ -64,3 +64,11 @@ proptest! {
         drop(input.and_then(|input| input.parse::<Fields>()));
     }
 }
+
+#[test]
+fn elements_are_counted_and_warnings_stay_short() {
+    let list = |length| format!(r#"{{"a":[{}0]}}"#, "0,".repeat(length - 1));
+    assert!(Input::from_json(list(MOST_ELEMENTS).as_bytes(), 9).is_ok());
+    assert!(Input::from_json(list(MOST_ELEMENTS + 1).as_bytes(), 9).is_err());
+    assert!(warning_about(&["é".repeat(1000).as_str(); 1000]).len() < 3000);
+}

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::{Error, Result, Time};
+use crate::agenda::Work;
 use crate::http::{ContentType, Response, Stream};
 use crate::wiped::Wiped;
 
@@ -32,6 +33,9 @@ pub struct Reply {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) wrap_info: Option<Box<WrapInfo>>,
     pub(crate) mount_type: String,
+    /// To be done before it is sent, and so again before a resend gets it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) unfinished: Option<Box<Work>>,
     #[serde(skip)]
     download: Stream,
 }
@@ -144,6 +148,11 @@ impl Reply {
         if let Some(wrap_info) = &mut self.wrap_info {
             wrap_info.token = envelope(&wrap_info.token);
         }
+    }
+
+    /// 204 once work that is on the agenda has been done, or else the reason why it could not be.
+    pub(crate) fn after(work: Work) -> Self {
+        Self { unfinished: Some(Box::new(work)), ..Self::default() }
     }
 
     pub(crate) fn wrapped(wrap_info: WrapInfo) -> Self {

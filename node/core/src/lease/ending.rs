@@ -36,7 +36,7 @@ pub(crate) fn end_soon(txn: &mut Transaction<'_>, key: &str, due: Time) -> Resul
     }
 }
 
-pub(super) async fn end(node: &Unsealed, key: &str, how: Ending) -> Result<()> {
+pub(crate) async fn end(node: &Unsealed, key: &str, how: Ending) -> Result<()> {
     let due = || if how == Ending::Soon { Time::now() } else { Time::now().plus(agenda::HEAD_START) };
     // Noted first, so that no renewal can succeed for what the engine is already taking back.
     if !transact(node, |txn, _| end_soon(txn, key, due())).await? || how == Ending::Soon {

@@ -12,7 +12,7 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use ending::{Ending, end_all, end_soon, expire};
+pub(crate) use ending::{Ending, end, end_all, end_soon, expire};
 pub(crate) use lifetime::Lifetime;
 pub(crate) use routes::routes;
 use serde::{Deserialize, Serialize};
@@ -22,7 +22,7 @@ use crate::agenda::{self, Work};
 use crate::backend::{Call, Error, Record, Reply, Result};
 use crate::mount::{self, Mount, Tenure};
 use crate::namespace::Namespace;
-use crate::storage::keys::{FAILING_LEASES, LEASES};
+use crate::storage::keys::{FAILING_LEASE_IDS, FAILING_LEASES, LEASES};
 use crate::storage::{Transaction, decode, encode};
 use crate::time::Time;
 use crate::token::Parent;
@@ -120,7 +120,7 @@ impl Lease {
     /// Stores it with its appointment and its entries in the indexes, in place of the version `before`.
     fn save(&self, txn: &mut Transaction<'_>, key: &str, before: Option<&Self>) -> Result<()> {
         before.map_or(Ok(()), |before| before.unlink(txn, key))?;
-        self.index_keys(key).try_for_each(|index| txn.put(&index, &()))?;
+        self.index_keys(key).try_for_each(|index| txn.put(&index, &key))?;
         agenda::add(txn, self.due, Work::Lease { key: key.into() })?;
         txn.put(&[LEASES, key].concat(), &Entry::Lease(Arc::new(self.clone())))
     }
@@ -132,7 +132,9 @@ impl Lease {
 
     fn index_keys(&self, key: &str) -> impl Iterator<Item = String> + use<> {
         let by_owner = self.owner.as_ref().filter(|_| !self.has_ended).map(|owner| owner.leases() + key);
-        by_owner.into_iter().chain(self.failure.as_ref().map(|_| [FAILING_LEASES, key].concat()))
+        let failing =
+            self.failure.as_ref().map(|_| [[FAILING_LEASES, key].concat(), [FAILING_LEASE_IDS, &self.id].concat()]);
+        by_owner.into_iter().chain(failing.into_iter().flatten())
     }
 }
 
@@ -180,6 +182,12 @@ pub(crate) fn prefix_of(tenure: &Tenure) -> String {
 
 pub(crate) fn has_any(txn: &Transaction<'_>, mount: &Mount) -> Result<bool> {
     Ok(!txn.scan(&[LEASES, &prefix_of_mount(&mount.accessor)].concat(), None, 1)?.is_empty())
+}
+
+/// The last segments of the IDs of all a mount's leases and tokens.
+pub(crate) fn names_in(txn: &Transaction<'_>, mount: &Mount) -> Result<Vec<String>> {
+    let keys = txn.scan(&[LEASES, &prefix_of(&mount.tenure())].concat(), None, usize::MAX)?;
+    Ok(keys.iter().filter_map(|key| key.rsplit('/').next().map(String::from)).collect())
 }
 
 /// Reads every key that starts so. `counts` is given each one's path within the mount.

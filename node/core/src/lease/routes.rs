@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::ending::end;
 use super::{Ending, Entry, Lease, Lifetime, Origin, end_all, end_soon, entry, prefix_of, prefix_of_mount};
+use crate::agenda::{self, Work};
 use crate::backend::Operation::{List, Read, Write};
 use crate::backend::{Access, Call, Error, NoInput, Page, Reply, Result, Route, Span, Time};
 use crate::mount::{self, Mount};
 use crate::namespace;
-use crate::storage::keys::{FAILING_LEASES, LEASES};
-use crate::{agenda, token};
+use crate::storage::keys::{FAILING_LEASE_IDS, FAILING_LEASES, LEASES};
+use crate::token;
 
 const MOST_SHOWN: usize = 10_000;
 
@@ -88,6 +88,10 @@ fn locate(call: &Call<'_, '_>, id: &str) -> Result<Option<(Arc<Mount>, String)>>
         None => Some(namespace::root()),
     };
     let Some(namespace) = namespace.filter(|found| call.namespace.path_to(found).is_some()) else { return Ok(None) };
+    // Its mount may have been moved since.
+    if let Some(key) = call.txn.get_once::<String>(&[FAILING_LEASE_IDS, id].concat())? {
+        return Ok(mount::by_accessor(call.txn, &Origin::of_key(&key)?.0.tenure.accessor)?.map(|mount| (mount, key)));
+    }
     let Some(mount) = mount::holding(call.txn, &namespace.id, id)? else { return Ok(None) };
     let key = id.get(mount.path.len()..).map(|rest| prefix_of(&mount.tenure()) + rest);
     Ok(key.map(|key| (mount, key)))
@@ -218,7 +222,7 @@ fn revoke(call: &mut Call<'_, '_>, (input, wait): (ById, Wait)) -> Result<Reply>
         return end_soon(call.txn, &key, call.now).map(|_| Reply::empty().status(202));
     }
     match end_soon(call.txn, &key, call.now.plus(agenda::HEAD_START))? {
-        true => call.then(async move |node| end(&node, &key, Ending::Now).await.map(|()| Reply::empty())),
+        true => Ok(Reply::after(Work::Lease { key })),
         false => Ok(Reply::empty()),
     }
 }
@@ -227,12 +231,12 @@ fn revoke(call: &mut Call<'_, '_>, (input, wait): (ById, Wait)) -> Result<Reply>
 fn revoke_prefix(call: &mut Call<'_, '_>, how: Ending) -> Result<Reply> {
     let (path, namespace) = (call.param("prefix"), &call.namespace.id);
     let folder = format!("{path}/");
-    let prefixes = match mount::holding(call.txn, namespace, &folder)?.filter(|mount| mount.path != folder) {
-        Some(mount) => {
-            let key = prefix_of(&mount.tenure()) + &path[mount.path.len()..];
-            vec![if entry(call.txn, &key)?.is_some() { key } else { key + "/" }]
-        }
-        None => {
+    let one =
+        locate(call, path)?.map(|(_, key)| entry(call.txn, &key).map(|found| found.and(Some(key)))).transpose()?;
+    let prefixes = match (one.flatten(), mount::holding(call.txn, namespace, &folder)?) {
+        (Some(key), _) => vec![key],
+        (_, Some(mount)) if mount.path != folder => vec![prefix_of(&mount.tenure()) + &folder[mount.path.len()..]],
+        _ => {
             let mounts = mount::all(call.txn, namespace)?.into_iter().filter(|mount| mount.path.starts_with(&folder));
             mounts.map(|mount| prefix_of_mount(&mount.accessor)).collect()
         }

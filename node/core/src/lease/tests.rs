@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
+use strongroom_common::request_id::RequestId;
 
 use super::{Lease, Terms};
 use crate::Core;
@@ -102,14 +103,16 @@ impl Node {
         node
     }
 
-    async fn call(&self, line: &str, body: Value) -> (u16, Value) {
+    fn request(&self, line: &str, body: Value) -> Request {
         let (method, target) = line.split_once(' ').unwrap();
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let (method, path, token) =
             (Method::parse(method).unwrap(), format!("/v1/{path}"), Some(self.token.clone().into()));
-        let request =
-            Request { method, path, query: query.into(), token, body: body.to_string().into(), ..Request::default() };
-        let response = self.core.handle(request).await;
+        Request { method, path, query: query.into(), token, body: body.to_string().into(), ..Request::default() }
+    }
+
+    async fn call(&self, line: &str, body: Value) -> (u16, Value) {
+        let response = self.core.handle(self.request(line, body)).await;
         (response.status, serde_json::from_slice(&response.body).unwrap_or_default())
     }
 
@@ -186,13 +189,32 @@ async fn a_mount_is_not_forgotten_before_its_leases_unless_they_are_forced() {
     let node = Node::start().await;
     node.lease("db/creds/a").await;
     node.outside.lock().is_down = true;
-    node.refused("DELETE sys/mounts/db", Value::Null, "the service is down").await;
+    // A resend is not told that all went well, only because the first attempt was committed.
+    let id = RequestId { since: Default::default(), random: [7; 16], resent: false };
+    for resent in [false, true] {
+        let mut request = node.request("DELETE sys/mounts/db", Value::Null);
+        request.headers.request_id = Some(RequestId { resent, ..id }.to_string().into());
+        assert_eq!(node.core.handle(request).await.status, 400);
+    }
     node.refused("GET db/creds/b", Value::Null, "no handler").await;
     node.refused("PUT sys/mounts/db", json!({"type": "issuer"}), "already in use").await;
     node.refused("PUT sys/leases/revoke-prefix/db", Value::Null, "the service is down").await;
     node.ok("PUT sys/leases/revoke-force/db", Value::Null).await;
     node.until(async || node.call("GET sys/mounts/db", Value::Null).await.0 == 400).await;
     assert!(node.outside.lock().revoked.is_empty());
+}
+
+#[tokio::test]
+async fn a_failing_lease_keeps_its_id_when_its_mount_has_moved() {
+    let node = Node::start().await;
+    let old = node.lease("db/creds/a").await;
+    node.outside.lock().is_down = true;
+    node.ok("PUT sys/remount", json!({"from": "db", "to": "moved"})).await;
+    let new = node.lease("moved/creds/b").await;
+    node.until(async || node.call("PUT sys/leases/lookup", old.clone()).await.0 == 200).await;
+    node.ok(&format!("PUT sys/leases/revoke-force/{}", old["lease_id"].as_str().unwrap()), Value::Null).await;
+    node.refused("PUT sys/leases/lookup", old, "invalid lease").await;
+    node.ok("PUT sys/leases/renew", new).await;
 }
 
 #[tokio::test]

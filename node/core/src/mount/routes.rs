@@ -8,6 +8,7 @@ use super::moving::{remount, remount_status};
 use super::shown::{list_auth_methods, list_engines, list_usable, read_usable, show, show_tuning};
 use super::tuning::Retuning;
 use super::{AUTH_PREFIX, Mount, SYSTEM, closing, table};
+use crate::agenda::Work;
 use crate::backend::Operation::{Delete, Read, Write};
 use crate::backend::{Access, Call, Error, NoInput, Options, Reply, Result, Route, Storage};
 
@@ -162,7 +163,7 @@ fn disable(call: &mut Call<'_, '_>, path: &str) -> Result<Reply> {
     match table::at(call.txn, &call.mount.namespace, path)? {
         Some(mount) if mount.is_builtin() => Err(Error::Invalid(format!("cannot unmount {path:?}"))),
         Some(mount) if closing::begin_closing(call.txn, &mount, call.now)? => {
-            call.then(async move |node| closing::close(&node, &mount.accessor).await.map(|()| Reply::empty()))
+            Ok(Reply::after(Work::Mount { accessor: mount.accessor.clone() }))
         }
         _ => Ok(Reply::empty()),
     }

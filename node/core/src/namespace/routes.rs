@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Namespace, RESERVED, by_id, child, children, close, name_key, save, under};
+use super::{Namespace, RESERVED, by_id, child, children, name_key, save, under};
 use crate::agenda::{self, Work};
 use crate::backend::Operation::{Delete, List, Patch, Read, Scan, Write};
 use crate::backend::{Call, Error, NoInput, Page, Reply, Result, Route};
@@ -150,5 +150,5 @@ fn delete(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
         agenda::add(call.txn, call.now.plus(agenda::HEAD_START), Work::Namespace { id: namespace.id.clone() })?;
     }
     save(call.txn, &Namespace { is_closing: true, ..Namespace::clone(&namespace) })?;
-    call.then(async move |node| close(&node, &namespace.id).await.map(|()| Reply::empty()))
+    Ok(Reply::after(Work::Namespace { id: namespace.id.clone() }))
 }

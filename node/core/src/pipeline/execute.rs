@@ -5,10 +5,13 @@ use futures_util::future::BoxFuture;
 use super::Job;
 use super::replay::Ticket;
 use super::scene::{Routed, Scene};
-use crate::backend::{Access, Endpoint, Handler, Placement, Reply, Task};
+use crate::backend::{Access, Call, Endpoint, Handler, Placement, Reply, Task};
 use crate::error::{Error, Result};
 use crate::storage::Transaction;
 use crate::{sys, token, wrapping};
+
+/// Other writes wait while a handler reads a body, and these need no token.
+const LONGEST_PUBLIC_BODY: usize = 128 << 10;
 
 pub(super) enum Outcome {
     /// A refusal is an outcome too: it rests on what the transaction read, and may have cost a token one use.
@@ -64,7 +67,6 @@ impl<'j> Job<'j> {
             }
             Ok(outcome) => outcome,
         };
-        let handler_wrote = txn.has_written();
         if let Some(spender) = spender {
             token::spend_use(txn, &spender.found)?;
         }
@@ -74,7 +76,7 @@ impl<'j> Job<'j> {
                 Outcome::Reply(reply) if txn.has_written() || ticket.is_resent() && scene.caller.is_some() => {
                     ticket.record(txn, reply)?;
                 }
-                Outcome::Task(_) if runs_once || handler_wrote => ticket.record(txn, &Ok(Reply::empty()))?,
+                Outcome::Task(_) if runs_once => ticket.record(txn, &Ok(Reply::empty()))?,
                 _ => {}
             }
         }
@@ -89,9 +91,12 @@ impl<'j> Job<'j> {
         endpoint: &Endpoint<'_, '_>,
     ) -> Result<Outcome> {
         let (sudo, wrap_ttl) = (self.judge(txn, scene, Some(endpoint)).sudo?, self.target.wrap_ttl);
-        // Otherwise anyone could fill the store with tokens.
-        let is_strangers = scene.caller.is_none() && !endpoint.logs_in;
-        if wrap_ttl.is_some() && (is_strangers || matches!(endpoint.handler, Handler::Task(_))) {
+        let is_public = endpoint.access == Access::Public;
+        if is_public && self.request.body.len() > LONGEST_PUBLIC_BODY {
+            return Err(Error::TooLarge(format!("this route takes a body of at most {LONGEST_PUBLIC_BODY} bytes")));
+        }
+        // Where no policy is asked, anyone could otherwise fill the store with tokens.
+        if wrap_ttl.is_some() && (is_public && !endpoint.logs_in || matches!(endpoint.handler, Handler::Task(_))) {
             return Err(Error::invalid("the reply to this request cannot be wrapped"));
         }
         let run = match endpoint.handler {
@@ -101,8 +106,11 @@ impl<'j> Job<'j> {
                     .map(Outcome::Task);
             }
         };
-        let mut call = self.call(txn, scene, routed, endpoint);
-        call.sudo = sudo;
+        // A login's path becomes its lease's, which must be found under one spelling.
+        let names = endpoint.caseless_from.filter(|_| endpoint.logs_in).and_then(|at| routed.rest.split_at_checked(at));
+        let respelt = names.map(|(route, names)| route.to_owned() + &names.to_lowercase());
+        let mut call =
+            Call { sudo, path: respelt.as_deref().unwrap_or(routed.rest), ..self.call(txn, scene, routed, endpoint) };
         let (reply, sequel) = (run(&mut call), self.errands.take_sequel());
         let mut reply = reply?;
         if let Some(sequel) = sequel {

@@ -59,6 +59,6 @@ impl Job<'_> {
 }
 
 pub(crate) async fn answer_forwarded(core: Weak<Core>, message: Bytes) -> Bytes {
-    let serve = async { Ok(core.upgrade().ok_or_else(Error::sealed)?.serve(&decode(&message)?, true).await) };
+    let serve = async { Ok(core.upgrade().ok_or_else(Error::sealed)?.serve_to_the_end(decode(&message)?, true).await) };
     encode(&serve.await.unwrap_or_else(|error: Error| error.into())).map(Bytes::from_owner).unwrap_or_default()
 }

@@ -7,6 +7,7 @@ mod execute;
 mod forward;
 mod freshness;
 mod hold;
+mod lingering;
 mod recheck;
 mod replay;
 mod scene;
@@ -14,12 +15,14 @@ mod target;
 mod trail;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use execute::Outcome;
 pub(crate) use forward::answer_forwarded;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use hold::Hold;
+use lingering::Lingering;
 pub(crate) use recheck::must_still_have_sudo;
 pub(crate) use replay::Forgetting;
 use strongroom_common::headers::Unavailable;
@@ -55,10 +58,16 @@ struct Job<'r> {
 impl Core {
     /// Safe to drop at any point: a write then takes effect as a whole, or not at all.
     pub async fn handle(self: &Arc<Self>, request: Request) -> Response {
-        self.serve(&request, false).await
+        self.serve_to_the_end(request, false).await
     }
 
-    async fn serve(self: &Arc<Self>, request: &Request, is_forwarded: bool) -> Response {
+    /// A request that has an audit entry gets one for its reply too, even if nobody waits for that any more.
+    fn serve_to_the_end(self: &Arc<Self>, request: Request, is_forwarded: bool) -> Lingering {
+        let core = self.clone();
+        Lingering::new(async move |is_logged| core.serve(&request, is_forwarded, &is_logged).await)
+    }
+
+    async fn serve(self: &Arc<Self>, request: &Request, is_forwarded: bool, is_logged: &AtomicBool) -> Response {
         let target = Target::parse(request);
         if let Ok(target) = &target
             && let Some(answer) = self.answer_without_state(request, target)
@@ -69,12 +78,13 @@ impl Core {
             Ok(node) => node,
             Err(sealed) => return target.err().unwrap_or(sealed).into(),
         };
-        let trail = Trail::new(self, &node, request);
+        let trail = Trail::new(self, &node, request, is_logged);
         let run = async {
-            let target = &target?.in_namespace(request)?;
-            if !is_forwarded && let Some(refused) = self.over_quota(&node, request, target)? {
+            let target = target.and_then(|target| target.in_namespace(request));
+            if !is_forwarded && let Some(refused) = self.over_quota(&node, request, target.as_ref().ok())? {
                 return Ok(trail.refuse(refused).await);
             }
+            let target = &target?;
             let input = &target.input(request, self.settings.max_json_depth)?;
             target::refuse_unsupported(request, &self.settings.consistency)?;
             let id = request.headers.request_id.as_deref().map(|header| {
@@ -124,14 +134,23 @@ impl Core {
         })
     }
 
-    /// Asked before the body is parsed, and so of a state that may be a moment old.
-    fn over_quota(&self, node: &Unsealed, request: &Request, target: &Target<'_>) -> Result<Option<quota::Refused>> {
+    /// Asked before the body is parsed, and so of a state that may be a moment old. A request whose path
+    /// makes no sense counts against the global quota.
+    fn over_quota(
+        &self,
+        node: &Unsealed,
+        request: &Request,
+        target: Option<&Target<'_>>,
+    ) -> Result<Option<quota::Refused>> {
         let view = node.view()?;
         let txn = node.read(&view);
         if !quota::limits_rates(&txn)? {
             return Ok(None);
         }
-        let (namespace, path) = locate(&txn, namespace::root(), &target.path, target.operation.is_listing())?;
+        let (namespace, path) = match target {
+            Some(target) => locate(&txn, namespace::root(), &target.path, target.operation.is_listing())?,
+            None => (namespace::root(), ""),
+        };
         Ok(quota::admit(self, &txn, &namespace, path, request.client_addr).err())
     }
 
@@ -233,21 +252,21 @@ impl Job<'_> {
     /// `None` if the request has to run again.
     async fn respond(&self, outcome: Outcome, index: u64) -> Result<Option<Response>> {
         let mut stored_at = index;
-        let reply = match outcome {
+        let mut reply = match outcome {
             Outcome::Reply(reply) => reply,
             Outcome::Replay { reply, index_key } => {
                 stored_at = self.node.replica.view().index_at(&index_key)?.unwrap_or(index);
                 Ok(reply)
             }
-            Outcome::Task(task) => {
-                self.trail.note_effect();
-                match execute::run_task(task).await {
-                    Err(unavailable @ Error::Unavailable(..)) => return Err(unavailable),
-                    reply => reply,
-                }
-            }
+            Outcome::Task(task) => self.run_task(task).await?,
             Outcome::Suspended => return self.errands.run().await.map(|()| None),
         };
+        if let Some(work) = reply.as_mut().ok().and_then(|reply| reply.unfinished.take()) {
+            let node = self.node.clone();
+            // What led to it has been committed, so it is not true that nothing was done.
+            let done = self.run_task(async move { work.perform(&node).await.map(|()| Reply::empty()) }.boxed()).await;
+            reply = done.map_err(|_| strongroom_store::Error::OutcomeUnknown)?.and(reply);
+        }
         let rendered = reply.and_then(|mut reply| {
             reply.put_in_envelope(|id| token::envelope(self.node, id, stored_at));
             self.trail.id().into_iter().fold(reply, Reply::with_id).render()
@@ -256,6 +275,15 @@ impl Job<'_> {
             index: Some(self.node.index_header(self.node.position(index))),
             ..rendered.unwrap_or_else(Response::from)
         }))
+    }
+
+    /// The outer error is one after which another node may be tried.
+    async fn run_task(&self, task: BoxFuture<'static, Result<Reply>>) -> Result<Result<Reply>> {
+        self.trail.note_effect();
+        match execute::run_task(task).await {
+            Err(unavailable @ Error::Unavailable(..)) => Err(unavailable),
+            reply => Ok(reply),
+        }
     }
 
     fn is_leader(&self) -> bool {

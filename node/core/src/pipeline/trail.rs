@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use sha2::{Digest, Sha256};
 use strongroom_common::headers::Unavailable;
+use strongroom_common::request_id::RequestId;
 use strongroom_store::View;
 use uuid::Uuid;
 
@@ -29,11 +30,12 @@ pub(super) struct Trail<'r> {
     /// Set once the request has been logged, or has been found to need no entry.
     begun: OnceLock<Option<Box<(Devices, Subject)>>>,
     may_have_acted: AtomicBool,
+    is_logged: &'r AtomicBool,
 }
 
 impl<'r> Trail<'r> {
-    pub fn new(core: &'r Arc<Core>, node: &'r Unsealed, request: &'r Request) -> Self {
-        Self { core, node, request, begun: OnceLock::new(), may_have_acted: AtomicBool::new(false) }
+    pub fn new(core: &'r Arc<Core>, node: &'r Unsealed, request: &'r Request, is_logged: &'r AtomicBool) -> Self {
+        Self { core, node, request, begun: OnceLock::new(), may_have_acted: AtomicBool::new(false), is_logged }
     }
 
     /// The ID in its entries, which the reply must have too.
@@ -47,6 +49,11 @@ impl<'r> Trail<'r> {
 
     /// A flood that a quota turns away must not fill the audit log, unless the operator wants that.
     pub async fn refuse(&self, quota::Refused { error, retry_after, is_audited }: quota::Refused) -> Response {
+        // The first attempt may have taken effect, which a 429 would deny.
+        let error = match self.request_id().is_some_and(|id| id.resent) {
+            true => Error::Unavailable(Unavailable::OutcomeUnknown, error.to_string()),
+            false => error,
+        };
         if is_audited && let Err(unlogged) = Box::pin(self.begin_refused(&error)).await {
             return unlogged.into();
         }
@@ -69,6 +76,7 @@ impl<'r> Trail<'r> {
                 .transpose()?
         };
         if let Some((devices, subject)) = begun.as_deref() {
+            self.is_logged.store(true, Ordering::Relaxed);
             // Boxed, so that a request without audit does not carry its state around.
             Box::pin(devices.log_request(subject, self.request)).await?;
         }
@@ -120,11 +128,13 @@ impl<'r> Trail<'r> {
         self.begin(&*node.view()?, describe).await
     }
 
+    fn request_id(&self) -> Option<RequestId> {
+        self.request.headers.request_id.as_deref().and_then(RequestId::parse)
+    }
+
     /// Every attempt at one request has the same, from which its request ID cannot be told.
     fn new_id(&self) -> Uuid {
-        let known =
-            self.request.headers.request_id.as_deref().and_then(strongroom_common::request_id::RequestId::parse);
-        let bytes = known.and_then(|id| Sha256::digest(id.random).first_chunk().copied());
+        let bytes = self.request_id().and_then(|id| Sha256::digest(id.random).first_chunk().copied());
         uuid::Builder::from_random_bytes(bytes.unwrap_or_else(rand::random)).into_uuid()
     }
 }

@@ -29,6 +29,7 @@ pub(crate) const CUBBYHOLES: &str = "local/cubbyhole/";
 pub(crate) const WRAPPED: &str = "local/wrapped/";
 pub(crate) const LEASES: &str = "local/lease/id/";
 pub(crate) const FAILING_LEASES: &str = "local/lease/failing/";
+pub(crate) const FAILING_LEASE_IDS: &str = "local/lease/failing-id/";
 pub(crate) const AGENDA: &str = "local/agenda/";
 pub(crate) const NAMESPACES: &str = "shared/namespace/id/";
 pub(crate) const NAMESPACE_NAMES: &str = "shared/namespace/name/";

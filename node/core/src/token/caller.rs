@@ -82,19 +82,8 @@ impl Caller {
         if identity.is_none() && !token.entity_id.is_empty() {
             return Ok(None);
         }
-        let acl = match identity.as_ref().filter(|identity| !identity.policies().is_empty()) {
-            Some(with_policies) => {
-                Acl::load(txn, &token.namespace, &token.all_policies(with_policies.policies()), identity.as_ref())
-            }
-            None => Acl::load(txn, &token.namespace, &token.policies, identity.as_ref()),
-        };
-        Ok(Some(Self {
-            namespace: found.namespace.clone(),
-            found,
-            acl: acl?,
-            identity,
-            presented: Zeroizing::default(),
-        }))
+        let acl = Acl::load(txn, &token.namespace, &token.policies, identity.as_ref())?;
+        Ok(Some(Self { namespace: found.namespace.clone(), found, acl, identity, presented: Zeroizing::default() }))
     }
 
     /// The path from its own namespace to this one. It has no rights in one that has none.

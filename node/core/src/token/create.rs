@@ -150,7 +150,13 @@ fn policies(parent: &Caller, is_at_home: bool, sudo: bool, role: Option<&Role>, 
     let adds_default =
         granting.is_some() || !is_at_home || !wanted.is_empty() && (sudo || held.iter().any(|name| name == DEFAULT));
     if wanted.is_empty() {
-        wanted.extend(granting.map_or(held, |role| &role.allowed_policies).iter().cloned());
+        wanted.extend(
+            granting
+                .filter(|role| role.names_its_policies())
+                .map_or(held, |role| &role.allowed_policies)
+                .iter()
+                .cloned(),
+        );
     }
     if adds_default && role.is_none_or(|role| !role.disallows(DEFAULT)) {
         wanted.insert(DEFAULT.into());

@@ -9,7 +9,7 @@ use super::{Token, batch, find_by_hash, remove};
 use crate::backend::{Auth, Call, Error, Result};
 use crate::barrier::Signed;
 use crate::lease::{Lifetime, Origin};
-use crate::mount::{self, Mount};
+use crate::mount::{self, LeaseTtls, Mount};
 use crate::namespace::Namespace;
 use crate::policy::{RESPONSE_WRAPPING, ROOT};
 use crate::random::base62;
@@ -19,6 +19,9 @@ use crate::time::Time;
 use crate::unsealed::Unsealed;
 
 const RANDOM_LENGTH: usize = 24;
+/// In bytes. A token is in each of its audit entries, and the sweeper rewrites many in one transaction.
+const MOST_NOTES: usize = 8 << 10;
+const MOST_POLICY_NAMES: usize = 64 << 10;
 
 /// The first token of a cluster, or one from a key ceremony. No quota can refuse it.
 pub(crate) fn create_root(txn: &mut Transaction<'_>) -> Result<Zeroizing<String>> {
@@ -44,7 +47,8 @@ pub(crate) fn create_wrapping(
     let mount = mount.ok_or_else(|| Error::internal("the namespace has no token store"))?;
     let mut token =
         Token { policies: vec![RESPONSE_WRAPPING.into()], uses_left: 1, ..Token::made_at(&mount, "wrapping") };
-    token.lifetime.begin(ttl, &call.mount.lease_ttls(&call.node.settings), call.now);
+    let max = call.node.settings.max_lease_ttl;
+    token.lifetime.begin(ttl, &LeaseTtls { default: max, max }, call.now);
     let id = token.issue(call, &mount, None)?.client_token;
     Ok((token, id))
 }
@@ -74,6 +78,14 @@ impl Token {
         mount: &Mount,
         own_id: Option<Zeroizing<String>>,
     ) -> Result<Auth> {
+        let notes = self.meta.iter().flatten().map(|(name, value)| name.len() + value.len() + 1).sum::<usize>();
+        Error::refuse_if([
+            (notes + self.display_name.len() > MOST_NOTES, "a token's metadata and display name take at most 8 KiB"),
+            (
+                self.policies.iter().map(String::len).sum::<usize>() > MOST_POLICY_NAMES,
+                "the names of a token's policies take at most 64 KiB",
+            ),
+        ])?;
         let is_orphan = self.parent.is_none();
         if self.is_batch {
             self.lifetime.renewable = false;

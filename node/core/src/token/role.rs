@@ -46,11 +46,18 @@ pub(super) fn load(call: &mut Call<'_, '_>, name: &str) -> Result<Option<Arc<Rol
 impl Role {
     /// If so, a token's policies need not be its maker's.
     pub fn grants_policies(&self) -> bool {
+        self.names_its_policies() || !self.disallowed_policies.is_empty() || !self.disallowed_policies_glob.is_empty()
+    }
+
+    /// If not, it allows all that it does not disallow, as in Vault.
+    pub fn names_its_policies(&self) -> bool {
         !self.allowed_policies.is_empty() || !self.allowed_policies_glob.is_empty()
     }
 
     pub fn allows(&self, policy: &str) -> bool {
-        self.allowed_policies.iter().any(|name| name == policy) || any_matches(&self.allowed_policies_glob, policy)
+        !self.names_its_policies()
+            || self.allowed_policies.iter().any(|name| name == policy)
+            || any_matches(&self.allowed_policies_glob, policy)
     }
 
     pub fn disallows(&self, policy: &str) -> bool {
@@ -183,7 +190,9 @@ fn write(call: &mut Call<'_, '_>, (change, mut tokens): (Change, TokenChange)) -
         ),
         (tokens.token_strictly_bind_ip, "a token role has no token_strictly_bind_ip: use token_bound_cidrs"),
     ])?;
-    call.storage().put(&[ROLES, name].concat(), &role).map(|()| Reply::empty())
+    let warning = "With no allowed policies, whoever can use this role can get any policy that it does not disallow.";
+    let warning = (role.grants_policies() && !role.names_its_policies()).then(|| warning.into());
+    call.storage().put(&[ROLES, name].concat(), &role).map(|()| Reply::empty().warn_if(warning))
 }
 
 fn delete(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {

@@ -7,10 +7,11 @@ use super::create::{create, create_in_role, create_orphan};
 use super::lookup::show;
 use super::remove::remove;
 use super::renew::extend;
-use super::{Found, find, find_by_accessor, find_by_hash, role};
+use super::{Found, find, find_by_accessor, find_by_hash, hash_in_lease_name, role};
 use crate::backend::Operation::{List, Read, Write};
 use crate::backend::{Access, Call, Error, NoInput, Reply, Result, Route, Routes, Span};
 use crate::storage::keys::TOKENS;
+use crate::{lease, mount};
 
 pub(crate) fn routes() -> Routes {
     let own = [
@@ -147,9 +148,21 @@ fn revoke_orphan(call: &mut Call<'_, '_>, input: ByToken) -> Result<Reply> {
     end(call, &found, true).map(|()| Reply::empty())
 }
 
+/// At least those of the namespace's tokens. The root's need not be among any mount's leases.
+fn hashes(call: &Call<'_, '_>) -> Result<Vec<String>> {
+    if call.namespace.is_root() {
+        return call.txn.scan(TOKENS, None, usize::MAX);
+    }
+    let mut hashes = Vec::new();
+    for method in mount::all(call.txn, &call.namespace.id)?.iter().filter(|mount| mount.is_auth()) {
+        hashes.extend(lease::names_in(call.txn, method)?.iter().map(|name| hash_in_lease_name(name).to_owned()));
+    }
+    Ok(hashes)
+}
+
 fn accessors(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
     let mut accessors = Vec::new();
-    for hash in call.txn.scan(TOKENS, None, usize::MAX)? {
+    for hash in hashes(call)? {
         let found = find_by_hash(call.txn, hash, call.now)?.filter(|found| found.namespace.id == call.namespace.id);
         accessors.extend(found.map(|found| found.token.accessor.clone()));
     }
