@@ -64,8 +64,9 @@ impl<'p> Place<'p> {
 
 impl Acl {
     pub(super) fn governing(&self, place: &Place<'_>) -> Option<Governing<'_>> {
-        let own = self.best_match(place, &place.path);
-        let other = place.other_spelling().and_then(|other| self.best_match(place, &other));
+        let other_spelling = place.other_spelling();
+        let own = self.best_match(place, &place.path, |_| true);
+        let other = other_spelling.as_ref().and_then(|other| self.best_match(place, other, |_| true));
         // Requests lose the final slash of a built-in path, so a rule that spells one out must still be met.
         let other = other.filter(|other| place.is_folder || other.pattern.literal().is_some());
         let other_wins = |own: &Governing<'_>, other: &Governing<'_>| match place.is_folder {
@@ -73,10 +74,14 @@ impl Acl {
             true => (other.pattern.literal().is_some() || other.denies()) && other.pattern > own.pattern,
             false => other.denies(),
         };
-        match (own, other) {
-            (Some(own), Some(other)) => Some(if other_wins(&own, &other) { other } else { own }),
-            (own, other) => own.or(other),
-        }
+        let best = match (own, other) {
+            (Some(own), Some(other)) if other_wins(&own, &other) => other,
+            (own, other) => own.or(other)?,
+        };
+        // A denial that leaves out a folder's slash ranks as if it had it.
+        let bare = other_spelling.filter(|_| place.is_folder && !best.denies());
+        let denial = bare.and_then(|bare| self.best_match(place, &bare, |rules| rules.iter().any(Rule::denies)));
+        Some(denial.filter(|denial| denial.pattern.as_folder() >= *best.pattern).unwrap_or(best))
     }
 
     /// Every rule that [`governing`](Self::governing) chooses among, highest priority first.
@@ -105,9 +110,10 @@ impl Acl {
         })
     }
 
-    fn best_match(&self, place: &Place<'_>, path: &str) -> Option<Governing<'_>> {
+    fn best_match(&self, place: &Place<'_>, path: &str, competes: fn(&[Rule]) -> bool) -> Option<Governing<'_>> {
         let mut best: Option<Governing<'_>> = None;
         self.each_match(place, path, |pattern, held, rules| match &mut best {
+            _ if !competes(rules) => {}
             Some(best) if best.pattern > pattern => {}
             Some(best) if best.pattern == pattern => best.rules.extend(cite(held, rules)),
             _ => best = Some(Governing::new(pattern, held, rules)),

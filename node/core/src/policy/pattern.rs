@@ -77,6 +77,12 @@ impl Pattern {
         rest.strip_prefix(&self.body[from..]).is_some_and(|rest| rest.is_empty() || !self.has_fixed_end)
     }
 
+    /// The same with a final slash, unless it ends in `*`.
+    pub fn as_folder(&self) -> Self {
+        let slash = self.has_fixed_end.then_some(Segment::Text("".into()));
+        Self::of(self.segments().chain(slash), self.has_fixed_end)
+    }
+
     /// The same with all but its first segments in lower case, or `None` if it has no capitals.
     pub fn lowered_after(&self, exact_segments: usize) -> Option<Self> {
         let lower = |(place, segment)| match segment {

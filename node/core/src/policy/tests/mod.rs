@@ -141,6 +141,11 @@ fn a_folder_is_governed_with_or_without_its_slash() {
         ("p/d/*=deny p/d=list", true),
         ("p/*=list p/+=read", true),
         ("p/*=deny p/+=list", false),
+        ("p/d=deny p/d/=list", false),
+        ("p/d/=deny p/d=list", false),
+        ("p/+=deny p/+/=list", false),
+        ("+/d=deny +/d/=list p/+=read", false),
+        ("p/+=deny p/d/=list", true),
     ] {
         assert_eq!(allows(&granting(rules), Action::List, "p/d/", ""), expected, "{rules}");
     }
@@ -317,6 +322,15 @@ fn the_default_policy_lets_a_token_manage_only_itself() {
 
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_denial_of_a_folder_is_no_weaker_without_its_slash(
+        others in "([a+]/([a+]/?|a?/?\\*)=(list|read) ){0,4}",
+        denied in "[a+]/[a+]",
+    ) {
+        let lists = |slash| allows(&granting(&format!("{others}{denied}{slash}=deny")), Action::List, "a/a/", "");
+        prop_assert!(lists("/") || !lists(""));
+    }
 
     #[test]
     fn neither_order_nor_grouping_of_rules_matters(
