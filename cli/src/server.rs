@@ -63,6 +63,9 @@ fn run(flags: &Parsed) -> Result<()> {
     if dev.is_some() && !config.is_in_memory() {
         return Err("development mode keeps its data in memory; remove the storage stanza, or -dev".into());
     }
+    if dev.is_some() && config.has_auto_seal() {
+        return Err("development mode unseals itself; remove the seal stanza or VAULT_SEAL_TYPE, or -dev".into());
+    }
     if config.recovery_mode && config.is_in_memory() {
         return Err("recovery mode repairs a data folder, and this node keeps its data in memory".into());
     }

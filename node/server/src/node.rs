@@ -61,7 +61,7 @@ impl Node {
             lockout: config.lockout.clone(),
             raw_storage_endpoint: config.raw_storage_endpoint,
             recovery_mode: config.recovery_mode,
-            seals: Vec::new(),
+            seals: config.seals.clone(),
         };
         let core = Core::open(core_config, strongroom_secrets::engines(), strongroom_auth::methods())?;
         if let Some(Storage::Raft(raft)) = &mut config.storage {

@@ -38,9 +38,5 @@ pub(super) fn apply(config: &mut Config, variable: &dyn Fn(&str) -> Option<Strin
     if environment.flag("VAULT_UI")? == Some(true) {
         config.warnings.push("the environment variable VAULT_UI has no effect: there is no web UI".into());
     }
-    environment.get("VAULT_SEAL_TYPE", |kind| match kind {
-        "shamir" => Ok(()),
-        _ => Err("asks for automatic unsealing, which is not supported; unset it to use key shares"),
-    })?;
     Ok(())
 }

@@ -8,6 +8,7 @@ mod environment;
 mod files;
 mod listener;
 mod lockout;
+mod seal;
 mod storage;
 mod summary;
 #[cfg(test)]
@@ -25,6 +26,7 @@ pub(crate) use storage::Storage;
 use strongroom_common::hcl::{self, Block, Document};
 use strongroom_common::logging::{Format, Level};
 use strongroom_core::config::{AuditConfig, ConsistencyConfig, DEFAULT_CACHE_BYTES, LockoutConfig};
+use strongroom_core::kms::SealSetting;
 
 use crate::Error;
 
@@ -52,6 +54,7 @@ pub struct Config {
     pub(crate) audit: AuditConfig,
     pub(crate) lockout: LockoutConfig,
     pub(crate) raw_storage_endpoint: bool,
+    pub(crate) seals: Vec<SealSetting>,
     open_ceremonies: OpenCeremonies,
     default_lease_ttl: Option<Duration>,
     max_lease_ttl: Option<Duration>,
@@ -77,6 +80,7 @@ impl Config {
 
     fn from_documents(documents: &[Document], variable: &dyn Fn(&str) -> Option<String>) -> Result<Self, Error> {
         let mut config = Self::default();
+        config.seals = seal::read(documents, variable, &mut config.warnings)?;
         for document in documents {
             config.apply(&document.root())?;
             config.warnings.extend(document.unknown_keys().iter().map(ToString::to_string));
@@ -91,7 +95,6 @@ impl Config {
 
     fn apply(&mut self, root: &Block) -> Result<(), hcl::Error> {
         unsupported::check(root, &unsupported::TOP_LEVEL, &mut self.warnings)?;
-        unsupported::check_seal(root)?;
         if let Some((storage, block)) = Storage::read(root, &mut self.warnings)? {
             if self.storage.replace(storage).is_some() {
                 self.warnings.push(block.error("this storage stanza replaces an earlier one").to_string());
@@ -178,6 +181,10 @@ impl Config {
 
     pub fn is_in_memory(&self) -> bool {
         matches!(self.storage, Some(Storage::InMemory))
+    }
+
+    pub fn has_auto_seal(&self) -> bool {
+        !self.seals.is_empty()
     }
 
     /// `None` without Raft.

@@ -21,6 +21,13 @@ impl fmt::Display for Config {
         for (number, listener) in (1..).zip(&self.listeners) {
             row(&format!("Listener {number}"), self.describe(listener))?;
         }
+        if self.seals.iter().all(|seal| seal.disabled) {
+            row("Seal", "shamir".into())?;
+        }
+        for seal in &self.seals {
+            let name = if seal.disabled { "Disabled Seal" } else { "Seal" };
+            row(name, format!("{} (key: {:?})", seal.kms.kind(), seal.kms.key_id()))?;
+        }
         let (default, max) = (duration::format(self.default_lease_ttl()), duration::format(self.max_lease_ttl()));
         row("Lease TTL", format!("{default} by default, {max} at most"))?;
         row("Read Consistency", if self.consistency.eventual_reads { "eventual" } else { "strong" }.into())?;

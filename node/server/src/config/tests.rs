@@ -3,10 +3,10 @@ use serde_json::json;
 
 use super::*;
 
-const STORAGE: &str = r#"storage "raft" { path = "data" }"#;
-const LISTENER: &str = r#"listener "tcp" { tls_disable = true }"#;
+pub(super) const STORAGE: &str = r#"storage "raft" { path = "data" }"#;
+pub(super) const LISTENER: &str = r#"listener "tcp" { tls_disable = true }"#;
 
-fn load_with(files: &[&str], environment: &[(&str, &str)]) -> Result<Config, String> {
+pub(super) fn load_with(files: &[&str], environment: &[(&str, &str)]) -> Result<Config, String> {
     let documents: Vec<_> = files.iter().map(|text| hcl::parse(text).unwrap()).collect();
     let variable = |name: &str| environment.iter().find(|(key, _)| *key == name).map(|(_, value)| value.to_string());
     Config::from_documents(&documents, &variable).map_err(|error| error.to_string())
@@ -83,7 +83,6 @@ fn listeners_add_up_and_later_settings_win() {
     let config = load_with(&files, &environment).unwrap();
     assert_eq!((config.log_level, &*config.cluster_addr()), (Level::Warn, "https://n:1"));
     assert_eq!(raft(&config).path, PathBuf::from("p"));
-    assert!(load_with(&files, &[("VAULT_SEAL_TYPE", "awskms")]).err().unwrap().contains("VAULT_SEAL_TYPE"));
 }
 
 #[test]
@@ -155,7 +154,7 @@ fn what_is_wrong_or_would_be_less_safe_is_refused_by_name() {
         (r#"storage "consul" { token = "hunter2" }"#.into(), r#"Use storage "raft""#),
         (r#"storage "raft" {}"#.into(), "needs a path"),
         (r#"storage "inmem" {} backend "inmem" {}"#.into(), "only one storage"),
-        (r#"seal "awskms" { secret_key = "hunter2" }"#.into(), r#"seal "awskms" is not supported"#),
+        (r#"seal "gcpckms" { credentials = "hunter2" }"#.into(), r#"seal "gcpckms" is not supported"#),
         (r#"audit "file" "a" {}"#.into(), "file_path is required"),
         (r#"audit "file" { options { file_path = "a" } }"#.into(), "file_path is required"),
         (r#"audit "file" {}"#.into(), "needs a type and a path"),

@@ -28,6 +28,7 @@ pub(super) const TOP_LEVEL: Table = Table {
         (&["log_file", "log_rotate_*"], "the log goes to standard error"),
         (&["disable_performance_standby", "disable_standby_reads"], "every standby serves reads"),
         (&["plugin_*", "kms_library"], "there are no plugins"),
+        (&["enable_multiseal"], "one seal is in use at a time"),
         (&["license_path"], "no licence file is needed"),
         (
             &["service_registration", "sentinel", "reporting", "experiments", "administrative_namespace_path"],
@@ -82,6 +83,11 @@ pub(super) const REPLICATION: Table = Table {
     ignored: &[(&["best_effort_wal_wait_duration", "resolver_discover_servers", "logshipper_*"], NOT_IMPLEMENTED)],
 };
 
+pub(super) const SEAL: Table = Table {
+    refused: &[],
+    ignored: &[(&["name", "priority"], "one seal is in use at a time"), (&["purpose"], "a seal guards the root key")],
+};
+
 const TELEMETRY: Table = Table {
     refused: &[],
     ignored: &[
@@ -122,13 +128,6 @@ fn is_off(value: &Value) -> bool {
         }
         Value::List(items) => items.is_empty(),
         Value::Bool(true) | Value::Object(_) => false,
-    }
-}
-
-pub(super) fn check_seal(root: &Block) -> Result<(), Error> {
-    match root.labelled("seal")?.iter().find(|(kind, _)| *kind != "shamir") {
-        Some((kind, block)) => Err(block.error(format!("seal {kind:?} is not supported; remove it to use key shares"))),
-        None => Ok(()),
     }
 }
 
