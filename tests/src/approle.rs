@@ -115,6 +115,7 @@ async fn a_role_is_changed_whole_or_one_setting_at_a_time(cluster: Cluster) {
         ("/bind-secret-id", json!({"bind_secret_id": false}), "at least one constraint"),
         ("/role-id", json!({"role_id": " "}), "missing role_id"),
         ("/role-id", json!({"role_id": other.id}), "already in use"),
+        ("/role-id", json!({"role_id": other.id.to_uppercase()}), "already in use"),
     ] {
         role.post(path, fields).await.error(400, cause);
     }

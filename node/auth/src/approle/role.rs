@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use strongroom_core::backend::{Call, Cidr, Error, Result, Span, Storage, TokenChange, TokenSettings, random};
+use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use super::{GivenId, ROLE_NAME, secret_id};
@@ -61,7 +62,8 @@ impl Role {
     }
 
     pub fn with_id(storage: &Storage<'_, '_>, role_id: &str) -> Result<Option<Arc<Self>>> {
-        storage.get(&id_key(&storage.blind(role_id)))
+        let found = storage.get::<Self>(&id_key(&hash_of(storage, role_id)))?;
+        Ok(found.filter(|role| role.role_id.as_bytes().ct_eq(role_id.as_bytes()).into()))
     }
 
     pub fn named(storage: &Storage<'_, '_>, name: &str) -> Result<Option<Arc<Self>>> {
@@ -104,14 +106,15 @@ impl Role {
     /// `before` is the role as it is stored now.
     pub fn store(&self, call: &mut Call<'_, '_>, before: Option<&Self>) -> Result<()> {
         let mut storage = call.storage();
-        let (holder, hash) = (Self::with_id(&storage, &self.role_id)?, storage.blind(&self.role_id));
+        let hash = hash_of(&storage, &self.role_id);
+        let holder = storage.get::<Self>(&id_key(&hash))?;
         storage.put(&id_key(&hash), self)?;
         match holder {
             Some(holder) if holder.name == self.name => Ok(()),
             Some(_) => Err(Error::invalid("role_id is already in use")),
             None => {
                 if let Some(before) = before {
-                    storage.delete(&id_key(&storage.blind(&before.role_id)))?;
+                    storage.delete(&id_key(&hash_of(&storage, &before.role_id)))?;
                 }
                 storage.put(&name_key(&self.name), &hash)?;
                 call.forget_attempts(&self.role_id)
@@ -121,7 +124,7 @@ impl Role {
 
     pub fn remove(&self, storage: &mut Storage<'_, '_>) -> Result<()> {
         storage.delete(&name_key(&self.name))?;
-        storage.delete(&id_key(&storage.blind(&self.role_id)))?;
+        storage.delete(&id_key(&hash_of(storage, &self.role_id)))?;
         secret_id::remove_all(storage, self)
     }
 
@@ -144,6 +147,11 @@ pub fn with_lengths(cidrs: &[Cidr]) -> Vec<String> {
 
 fn name_key(name: &str) -> String {
     [NAMES, name].concat()
+}
+
+/// A role ID names an entity alias, whose case is ignored. Two that differed only in case would share one entity.
+fn hash_of(storage: &Storage<'_, '_>, role_id: &str) -> String {
+    storage.blind(&Zeroizing::new(role_id.to_lowercase()))
 }
 
 fn id_key(hash: &str) -> String {

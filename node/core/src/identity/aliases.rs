@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::directory::{Found, Writing, reading, writing};
 use super::fields::{check_name, checked_metadata, differs_from_path, given};
 use super::login::leave_reported_groups;
-use super::record::{Alias, Entity, EntityDetails, Group, GroupDetails, GroupType, Kind, Metadata, Principal};
+use super::record::{Alias, Entity, EntityDetails, Group, GroupDetails, GroupType, Kind, Metadata, Principal, fold};
 use super::view::{AliasView, listing};
 use crate::backend::Operation::{Delete, List, Read, Write};
 use crate::backend::{Call, Error, NoInput, Page, Reply, Result, Route};
@@ -147,7 +147,9 @@ fn write<K: Owner>(
 
     let owner_id = given(&change.canonical_id).or(holder.as_ref().map(|holder| holder.id.as_str()));
     if let (Some(holder), Some(stored)) = (&holder, &stored)
-        && (owner_id != Some(&holder.id) || stored.mount_accessor != alias.mount_accessor)
+        && (owner_id != Some(&holder.id)
+            || stored.mount_accessor != alias.mount_accessor
+            || fold(&stored.name) != fold(&alias.name))
     {
         let mut holder = holder.edit(now);
         K::release(&mut directory, &mut holder, stored)?;

@@ -137,7 +137,13 @@ impl<'n, 't, T: Deref<Target = Transaction<'t>>> Directory<'n, T> {
     pub fn parents<K>(&self, member: &Principal<K>) -> Result<Vec<Arc<Group>>> {
         let mut parents = Vec::with_capacity(member.memberships.len());
         for (id, generation) in &member.memberships {
-            parents.extend(self.by_id(id)?.filter(|group: &Arc<Group>| group.details.generation == *generation));
+            let Some(group) = self.by_id(id)?.filter(|it: &Arc<Group>| it.details.generation == *generation) else {
+                continue;
+            };
+            // Once the mount of an external group's alias is gone, no login could end its memberships.
+            if group.aliases.first().map_or(Ok(true), |alias| mount::exists(&self.txn, &alias.mount_accessor))? {
+                parents.push(group);
+            }
         }
         Ok(parents)
     }
@@ -222,8 +228,18 @@ impl Writing<'_, '_> {
     }
 
     /// Refuses a name or an alias that another record has. So where one moves, save the record that loses it first.
-    pub fn save<K: Kind>(&mut self, mut record: Principal<K>) -> Result<()> {
-        record.memberships = self.parents(&record)?.iter().map(|to| (to.id.clone(), to.details.generation)).collect();
+    pub fn save<K: Kind>(&mut self, record: Principal<K>) -> Result<()> {
+        self.save_joining(record, None)
+    }
+
+    /// A group that this transaction has written is in no cache, so it is passed in rather than read for each member.
+    pub fn save_joining<K: Kind>(&mut self, mut record: Principal<K>, group: Option<&Group>) -> Result<()> {
+        if let Some(group) = group {
+            record.memberships.remove(&group.id);
+        }
+        let parents = self.parents(&record)?;
+        let groups = parents.iter().map(Arc::as_ref).chain(group);
+        record.memberships = groups.map(|to| (to.id.clone(), to.details.generation)).collect();
         let mut unwanted = self.by_id::<K>(&record.id)?.map(|old| self.index_keys(&old)).unwrap_or_default();
         for (key, claim) in self.index_keys(&record) {
             if unwanted.remove(&key).is_some() {

@@ -121,6 +121,7 @@ pub(super) fn checked_metadata(field: &str, metadata: Metadata) -> Result<Metada
 
 fn checked_policies(names: &[String]) -> Result<Vec<String>> {
     check_length("policies", names)?;
+    policy::check_names(names)?;
     let mut names: Vec<_> = names.iter().map(|name| policy::canonical_name(name)).collect();
     names.retain(|name| !name.is_empty());
     names.sort();

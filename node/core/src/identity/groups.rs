@@ -95,9 +95,7 @@ fn set_members<K: Kind>(directory: &mut Writing<'_, '_>, group: &Group, ids: &[S
                 place + 1
             )));
         };
-        let mut member = (*stored).clone();
-        member.join(group);
-        directory.save(member)?;
+        directory.save_joining((*stored).clone(), Some(group))?;
     }
     for id in leaving {
         if let Some(stored) = directory.by_id::<K>(&id)? {

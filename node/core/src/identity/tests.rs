@@ -37,7 +37,7 @@ impl<'t> World<'t> {
 
     fn mount(&self, accessor: &str) -> Mount {
         let mut mount = (*mount::serving(&self.txn, ROOT_NAMESPACE, mount::TOKEN_PATH).unwrap().unwrap()).clone();
-        mount.accessor = accessor.into();
+        (mount.accessor, mount.path) = (accessor.into(), format!("auth/{accessor}/"));
         mount
     }
 
@@ -50,6 +50,9 @@ impl<'t> World<'t> {
 
     /// Its name is also that of its policy, and of its alias if it is external.
     fn group(&mut self, name: &str, accessor: Option<&str>, parents: &[&Group]) -> Group {
+        if let Some(mount) = accessor.map(|accessor| self.mount(accessor)) {
+            mount::update(&mut self.txn, &mount).unwrap();
+        }
         let mut group = Group::new(name.into(), self.now);
         group.policies = vec![name.into()];
         group.aliases.extend(accessor.map(|accessor| Alias::new(name, accessor, self.now)));
@@ -115,7 +118,7 @@ async fn a_login_that_tells_nothing_new_saves_nothing_and_a_disabled_entity_is_r
 }
 
 #[tokio::test]
-async fn memberships_from_logins_go_with_either_alias() {
+async fn memberships_from_logins_go_with_either_alias_and_with_the_mount() {
     in_world(|world| {
         let mut dev = world.group("dev", Some("ldap"), &[]);
         // More than are counted, or deleted, one by one.
@@ -137,6 +140,10 @@ async fn memberships_from_logins_go_with_either_alias() {
         assert!(world.directory().scan("member/", None, 1).unwrap().is_empty());
         world.log_in("ldap", "1", Some(&["dev"])).unwrap();
         assert_eq!(world.directory().member_ids::<EntityDetails>(&dev).unwrap(), [ids[1].as_str()]);
+
+        assert_eq!(world.identity(&ids[1]).policies(), ["dev"]);
+        mount::forget(&mut world.txn, &ldap).unwrap();
+        assert!(world.identity(&ids[1]).policies().is_empty());
     });
 }
 

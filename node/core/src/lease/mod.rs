@@ -184,6 +184,11 @@ pub(crate) fn has_any(txn: &Transaction<'_>, mount: &Mount) -> Result<bool> {
     Ok(!txn.scan(&[LEASES, &prefix_of_mount(&mount.accessor)].concat(), None, 1)?.is_empty())
 }
 
+/// In all namespaces.
+pub(crate) fn count_failing(txn: &Transaction<'_>) -> Result<usize> {
+    Ok(txn.scan(FAILING_LEASES, None, usize::MAX)?.len())
+}
+
 /// The last segments of the IDs of all a mount's leases and tokens.
 pub(crate) fn names_in(txn: &Transaction<'_>, mount: &Mount) -> Result<Vec<String>> {
     let keys = txn.scan(&[LEASES, &prefix_of(&mount.tenure())].concat(), None, usize::MAX)?;

@@ -7,7 +7,7 @@ use strongroom_common::health::State;
 
 use crate::error::Result;
 use crate::unsealed::Unsealed;
-use crate::{Core, autopilot, snapshot, sys};
+use crate::{Core, autopilot, lease, snapshot, sys};
 
 #[derive(Default)]
 struct Scrape(BTreeMap<&'static str, MetricFamily>);
@@ -138,6 +138,8 @@ fn add_leaders(scrape: &mut Scrape, node: &Unsealed) -> Result<()> {
             scrape.add(name, help, &[("node_id", &member.peer.seat.member.name)], value);
         }
     }
+    let failing = lease::count_failing(&node.read(&*node.view()?))? as f64;
+    scrape.add("vault_expire_num_irrevocable_leases", "Leases whose last revocation failed.", &[], failing);
     for (schedule, run) in snapshot::last_runs(node)? {
         let succeeded = run.last_success.unwrap_or_default().unix_seconds();
         for (name, help, value) in [

@@ -14,7 +14,9 @@ pub(crate) use backends::Backends;
 pub(crate) use closing::{begin_closing, close, forget};
 pub(crate) use routes::routes;
 use serde::{Deserialize, Serialize};
-pub(crate) use table::{all, by_accessor, holding, is_in_use, is_open, serving};
+#[cfg(test)]
+pub(crate) use table::update;
+pub(crate) use table::{all, by_accessor, exists, holding, is_in_use, is_open, serving};
 pub(crate) use tuning::Tuning;
 
 use crate::backend::Options;

@@ -52,6 +52,10 @@ pub(crate) fn by_accessor(txn: &Transaction<'_>, accessor: &str) -> Result<Optio
     whereabouts(txn, accessor)?.map_or(Ok(None), |found| at(txn, &found.namespace, &found.path))
 }
 
+pub(crate) fn exists(txn: &Transaction<'_>, accessor: &str) -> Result<bool> {
+    Ok(whereabouts(txn, accessor)?.is_some_and(|found| !found.is_closing))
+}
+
 /// Whether the mount has been neither disabled nor moved.
 pub(crate) fn is_open(txn: &Transaction<'_>, tenure: &Tenure) -> Result<bool> {
     Ok(whereabouts(txn, &tenure.accessor)?.is_some_and(|found| found.moves == tenure.moves && !found.is_closing))
@@ -102,7 +106,7 @@ pub(super) fn add(txn: &mut Transaction<'_>, mount: &mut Mount) -> Result<()> {
     update(txn, mount)
 }
 
-pub(super) fn update(txn: &mut Transaction<'_>, mount: &Mount) -> Result<()> {
+pub(crate) fn update(txn: &mut Transaction<'_>, mount: &Mount) -> Result<()> {
     let Mount { namespace, path, moves, is_closing, .. } = mount.clone();
     let whereabouts = Whereabouts { namespace, path, moves, is_closing };
     txn.put(&keys::mount_accessor(scope(mount.local), &mount.accessor), &whereabouts)?;

@@ -32,6 +32,12 @@ pub(crate) const DEFAULT: &str = "default";
 /// The only policy of a wrapping token. It is never stored, so it cannot be changed.
 pub(crate) const RESPONSE_WRAPPING: &str = "response-wrapping";
 
+/// Whatever holds these is read on each of its requests, and written into each audit entry.
+pub(crate) fn check_names(names: &[String]) -> crate::error::Result<()> {
+    let bytes: usize = names.iter().map(String::len).sum();
+    crate::error::Error::refuse_if([(bytes > 64 << 10, "the names of the policies take more than 64 KiB together")])
+}
+
 /// The one spelling under which a policy is stored, attached and compared.
 pub(crate) fn canonical_name(name: &str) -> String {
     name.trim().to_lowercase()

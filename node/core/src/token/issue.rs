@@ -11,7 +11,7 @@ use crate::barrier::Signed;
 use crate::lease::{Lifetime, Origin};
 use crate::mount::{self, LeaseTtls, Mount};
 use crate::namespace::Namespace;
-use crate::policy::{RESPONSE_WRAPPING, ROOT};
+use crate::policy::{self, RESPONSE_WRAPPING, ROOT};
 use crate::random::base62;
 use crate::storage::Transaction;
 use crate::storage::keys::{ROOT_NAMESPACE, TOKENS};
@@ -21,7 +21,6 @@ use crate::unsealed::Unsealed;
 const RANDOM_LENGTH: usize = 24;
 /// In bytes. A token is in each of its audit entries, and the sweeper rewrites many in one transaction.
 const MOST_NOTES: usize = 8 << 10;
-const MOST_POLICY_NAMES: usize = 64 << 10;
 
 /// The first token of a cluster, or one from a key ceremony. No quota can refuse it.
 pub(crate) fn create_root(txn: &mut Transaction<'_>) -> Result<Zeroizing<String>> {
@@ -79,13 +78,9 @@ impl Token {
         own_id: Option<Zeroizing<String>>,
     ) -> Result<Auth> {
         let notes = self.meta.iter().flatten().map(|(name, value)| name.len() + value.len() + 1).sum::<usize>();
-        Error::refuse_if([
-            (notes + self.display_name.len() > MOST_NOTES, "a token's metadata and display name take at most 8 KiB"),
-            (
-                self.policies.iter().map(String::len).sum::<usize>() > MOST_POLICY_NAMES,
-                "the names of a token's policies take at most 64 KiB",
-            ),
-        ])?;
+        let is_too_long = notes + self.display_name.len() > MOST_NOTES;
+        Error::refuse_if([(is_too_long, "a token's metadata and display name take at most 8 KiB")])?;
+        policy::check_names(&self.policies)?;
         let is_orphan = self.parent.is_none();
         if self.is_batch {
             self.lifetime.renewable = false;
