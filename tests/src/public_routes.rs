@@ -13,6 +13,8 @@ const PUBLIC: &str = "
     GET sys/internal/specs/openapi
     GET sys/internal/ui/mounts
     GET sys/leader
+    GET sys/rekey-recovery-key/init
+    GET sys/rekey-recovery-key/verify
     GET sys/rekey/init
     GET sys/rekey/verify
     GET sys/seal-status
@@ -22,6 +24,8 @@ const PUBLIC: &str = "
     POST sys/decode-token
     POST sys/generate-root/update
     POST sys/init
+    POST sys/rekey-recovery-key/update
+    POST sys/rekey-recovery-key/verify
     POST sys/rekey/update
     POST sys/rekey/verify
     POST sys/storage/raft/bootstrap/answer

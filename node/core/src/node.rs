@@ -13,7 +13,7 @@ use crate::cluster::Joiner;
 use crate::config::{CoreConfig, DEFAULT_SNAPSHOT_THRESHOLD, DEFAULT_TRAILING_LOGS, RaftConfig, StorageConfig};
 use crate::error::{Error, Result};
 use crate::mount::Backends;
-use crate::seal::Shares;
+use crate::seal::{Seals, Shares};
 use crate::settings::Settings;
 use crate::time::Time;
 use crate::unsealed::Unsealed;
@@ -32,6 +32,7 @@ pub struct Core {
     pub(crate) limiter: quota::Limiter,
     pub(crate) recovery: recovery_mode::State,
     pub(crate) shares: Mutex<Shares>,
+    pub(crate) seals: Arc<Seals>,
     pub(crate) joiner: Joiner,
     /// Held while the node is initialised, joined, unsealed or sealed.
     pub(crate) transition: tokio::sync::Mutex<()>,
@@ -59,6 +60,8 @@ pub enum StartError {
     Unreadable(String),
     #[error("cannot recover: {0}")]
     Recovery(String),
+    #[error("only one seal may be enabled, and only one disabled")]
+    TooManySeals,
 }
 
 impl Core {
@@ -108,6 +111,7 @@ impl Core {
             limiter: quota::Limiter::default(),
             recovery: recovery_mode::State::default(),
             shares: Mutex::default(),
+            seals: Arc::new(Seals::new(config.seals).ok_or(StartError::TooManySeals)?),
             joiner: raft.map(|raft| Joiner::new(raft.retry_join, raft.non_voter)).unwrap_or_default(),
             transition: tokio::sync::Mutex::default(),
             started: Time::now(),
@@ -116,6 +120,7 @@ impl Core {
         });
         core.stored_seal().map_err(|error| StartError::Unreadable(error.to_string()))?;
         tokio::spawn(core.stopping.clone().run_until_cancelled_owned(core.clone().retry_join()));
+        tokio::spawn(core.clone().tend_auto_seal());
         Ok(core)
     }
 

@@ -14,7 +14,7 @@ use crate::barrier::{Barrier, Signed};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
 use crate::mount::Backends;
-use crate::seal::{OpenSeal, count_encryptions};
+use crate::seal::{OpenSeal, Seals, count_encryptions};
 use crate::settings::Settings;
 use crate::storage::{Cache, Transaction};
 
@@ -23,6 +23,7 @@ pub(crate) struct Unsealed {
     pub settings: Settings,
     pub backends: Arc<Backends>,
     pub seal: Arc<OpenSeal>,
+    pub seals: Arc<Seals>,
     pub cluster: Cluster,
     pub barrier: Arc<Barrier>,
     pub cache: Arc<Cache>,

@@ -43,7 +43,7 @@ pub(super) fn update(call: &mut Call<'_, '_>, given: Submission) -> Result<Reply
     let attempt: Option<TokenAttempt> = call.txn.get_once(GENERATE_ROOT)?;
     let mut attempt = attempt.ok_or_else(|| Error::invalid("no root generation in progress"))?;
     let seal = &current_keys(call)?.record;
-    let tally = attempt.quorum.add(&given, seal.config, |key| seal.is_opened_by(key))?;
+    let tally = attempt.quorum.add(&given, seal.config, |key| seal.recognises(key))?;
     call.txn.put(GENERATE_ROOT, &attempt)?;
     match tally {
         Tally::Waiting => Reply::data_and_top_level(&TokenStatus::of(Some(&attempt), seal.config)),

@@ -44,6 +44,19 @@ pub(crate) fn routes() -> Vec<Route> {
     for ([init, update, verify, backup], holders) in [
         (["rekey/init", "rekey/update", "rekey/verify", "rekey/backup"], Access::Public),
         (["rotate/root/init", "rotate/root/update", "rotate/root/verify", "rotate/root/backup"], for_rekey),
+        (
+            [
+                "rekey-recovery-key/init",
+                "rekey-recovery-key/update",
+                "rekey-recovery-key/verify",
+                "rekey/recovery-key-backup",
+            ],
+            Access::Public,
+        ),
+        (
+            ["rotate/recovery/init", "rotate/recovery/update", "rotate/recovery/verify", "rotate/recovery/backup"],
+            for_rekey,
+        ),
     ] {
         routes.extend([
             Route::new(init, "Tells how far a rekey has come.").on(Read, rekey::status).access(holders),
@@ -59,12 +72,10 @@ pub(crate) fn routes() -> Vec<Route> {
             Route::new(verify, "Begins a rekey's verification again.")
                 .on(Delete, rekey::restart_verification)
                 .access(for_rekey),
-            Route::new(backup, "Reads or deletes the PGP-encrypted shares that a rekey kept.")
-                .on(Read, rekey::read_backup)
-                .on(Delete, rekey::delete_backup)
-                .access(Access::Sudo),
+            backup_route(backup),
         ]);
     }
+    routes.push(backup_route("rekey-recovery-key/backup"));
     for ([attempt, update], holders) in [
         (["generate-root/attempt", "generate-root/update"], Access::Public),
         (["generate-root-token/attempt", "generate-root-token/update"], for_root),
@@ -81,6 +92,13 @@ pub(crate) fn routes() -> Vec<Route> {
         ]);
     }
     routes
+}
+
+fn backup_route(path: &'static str) -> Route {
+    Route::new(path, "Reads or deletes the PGP-encrypted shares that a rekey kept.")
+        .on(Read, rekey::read_backup)
+        .on(Delete, rekey::delete_backup)
+        .access(Access::Sudo)
 }
 
 fn current_keys(call: &Call<'_, '_>) -> Result<Arc<Keys>> {

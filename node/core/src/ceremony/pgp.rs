@@ -32,8 +32,8 @@ pub(crate) struct Recipient {
 /// New shares as a reply gives them.
 #[derive(Default, Serialize)]
 pub(crate) struct Dealt {
-    keys: Vec<Zeroizing<String>>,
-    keys_base64: Vec<Zeroizing<String>>,
+    pub keys: Vec<Zeroizing<String>>,
+    pub keys_base64: Vec<Zeroizing<String>>,
     /// One for each holder, if there are any.
     #[serde(skip)]
     pub messages: Vec<ByteBuf>,
@@ -46,12 +46,12 @@ impl Recipient {
     }
 
     /// One for each share, or none.
-    pub fn of_shares(texts: &[String], config: SealConfig) -> Result<Vec<Self>> {
+    pub fn of_shares(field: &str, texts: &[String], config: SealConfig) -> Result<Vec<Self>> {
         if !texts.is_empty() && texts.len() != usize::from(config.shares) {
             let (keys, shares) = (texts.len(), config.shares);
-            return Err(Error::Invalid(format!("count mismatch: pgp_keys has {keys} keys for {shares} shares")));
+            return Err(Error::Invalid(format!("count mismatch: {field} has {keys} keys for {shares} shares")));
         }
-        texts.iter().enumerate().map(|(place, text)| Self::parse(&format!("pgp_keys[{place}]"), text)).collect()
+        texts.iter().enumerate().map(|(place, text)| Self::parse(&format!("{field}[{place}]"), text)).collect()
     }
 
     fn parse(field: &str, text: &str) -> Result<Self> {

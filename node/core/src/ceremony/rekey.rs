@@ -1,4 +1,4 @@
-//! New shares and a new root key, for a threshold of the current shares.
+//! New shares and a new root key, for a threshold of the current shares. Under an auto seal they are recovery keys.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -24,6 +24,8 @@ struct Rekey {
     holders: Vec<Recipient>,
     wants_backup: bool,
     wants_verification: bool,
+    #[serde(default)]
+    wants_emergency_unseal: bool,
     quorum: Quorum,
     /// From when the new shares have been given out until a threshold of them has come back.
     verification: Option<Verification>,
@@ -32,7 +34,7 @@ struct Rekey {
 #[derive(Serialize, Deserialize)]
 struct Verification {
     quorum: Quorum,
-    /// Nothing, under the new seal key, which is thus recognised without being stored.
+    /// Nothing, under the new shares' key, which is thus recognised without being stored.
     proof: ByteBuf,
     backup: Option<Backup>,
 }
@@ -45,6 +47,8 @@ pub(super) struct Start {
     pgp_keys: Vec<String>,
     backup: bool,
     require_verification: bool,
+    /// If absent it stays as it is, since command lines cannot give it.
+    emergency_unseal: Option<bool>,
     /// Clients send it, and Vault has long set it by itself.
     #[serde(rename = "stored_shares")]
     _stored_shares: u8,
@@ -66,6 +70,9 @@ struct Terms<'r> {
     verification_required: bool,
     #[serde(skip_serializing_if = "str::is_empty")]
     verification_nonce: &'r str,
+    /// So that holders see what they agree to.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    emergency_unseal: bool,
 }
 
 #[derive(Serialize)]
@@ -80,6 +87,7 @@ struct Complete<'r> {
 
 impl Rekey {
     fn load(call: &Call<'_, '_>) -> Result<Self> {
+        must_be_the_target(call)?;
         call.txn.get_once(REKEY)?.ok_or_else(|| Error::invalid("no rekey in progress"))
     }
 
@@ -99,6 +107,7 @@ impl Rekey {
             pgp_fingerprints: Some(fingerprints).filter(|all| !all.is_empty()),
             backup: self.wants_backup,
             verification_required: self.wants_verification,
+            emergency_unseal: self.wants_emergency_unseal,
             verification_nonce: self.verification.as_ref().filter(|_| shows_nonce).map_or("", |it| &it.quorum.nonce),
         }
     }
@@ -113,6 +122,17 @@ impl Rekey {
             shares.entry(holder.fingerprint.clone()).or_default().push(message.clone());
         }
         Backup { nonce: self.quorum.nonce.clone(), shares }
+    }
+}
+
+/// A cluster has unseal keys or recovery keys, never both, so all the routes share one attempt.
+fn must_be_the_target(call: &Call<'_, '_>) -> Result<()> {
+    match (call.path.contains("recovery"), current_keys(call)?.record.auto.is_some()) {
+        (true, false) => Err(Error::invalid("recovery rekeying not supported: a Shamir seal has no recovery keys")),
+        (false, true) => Err(Error::invalid(
+            "an auto seal has no unseal keys; rekey the recovery keys (-target=recovery), which replaces the root key too",
+        )),
+        _ => Ok(()),
     }
 }
 
@@ -133,10 +153,12 @@ fn status_reply(call: &Call<'_, '_>, rekey: Option<&Rekey>, shows_nonce: bool) -
 }
 
 pub(super) fn status(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
+    must_be_the_target(call)?;
     status_reply(call, call.txn.get_once(REKEY)?.as_ref(), may_see_nonce(call, Ceremony::Rekey))
 }
 
 pub(super) fn start(call: &mut Call<'_, '_>, start: Start) -> Result<Reply> {
+    must_be_the_target(call)?;
     if call.txn.get_once::<Rekey>(REKEY)?.is_some() {
         return Err(Error::invalid("rekey already in progress"));
     }
@@ -144,11 +166,16 @@ pub(super) fn start(call: &mut Call<'_, '_>, start: Start) -> Result<Reply> {
     if start.backup && start.pgp_keys.is_empty() {
         return Err(Error::invalid("backup needs pgp_keys: shares are never kept unencrypted"));
     }
+    let lock = current_keys(call)?.record.lock();
+    if lock.auto.is_none() && start.emergency_unseal == Some(true) {
+        return Err(Error::invalid("emergency_unseal does not apply to a Shamir seal"));
+    }
     let rekey = Rekey {
         config,
-        holders: call.compute("holders", move || Recipient::of_shares(&start.pgp_keys, config))?.to_vec(),
+        holders: call.compute("holders", move || Recipient::of_shares("pgp_keys", &start.pgp_keys, config))?.to_vec(),
         wants_backup: start.backup,
         wants_verification: start.require_verification,
+        wants_emergency_unseal: start.emergency_unseal.unwrap_or(lock.has_emergency_unseal()),
         quorum: Quorum::new(),
         verification: None,
     };
@@ -157,6 +184,7 @@ pub(super) fn start(call: &mut Call<'_, '_>, start: Start) -> Result<Reply> {
 }
 
 pub(super) fn cancel(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
+    must_be_the_target(call)?;
     call.txn.delete(REKEY).map(|()| Reply::empty())
 }
 
@@ -165,7 +193,7 @@ pub(super) fn update(call: &mut Call<'_, '_>, given: Submission) -> Result<Reply
     if rekey.verification.is_some() {
         return Err(Error::invalid("rekey operation already finished; verification must be performed"));
     }
-    let tally = rekey.quorum.add(&given, seal.config, |key| seal.is_opened_by(key))?;
+    let tally = rekey.quorum.add(&given, seal.config, |key| seal.recognises(key))?;
     call.txn.put(REKEY, &rekey)?;
     match tally {
         Tally::Waiting => status_reply(call, Some(&rekey), true),
@@ -177,17 +205,17 @@ pub(super) fn update(call: &mut Call<'_, '_>, given: Submission) -> Result<Reply
 fn deal(call: &mut Call<'_, '_>, mut rekey: Rekey) -> Result<Reply> {
     let (config, holders) = (rekey.config, rekey.holders.clone());
     let made = call.compute(&rekey.quorum.nonce, move || {
-        let seal_key = Key::generate()?;
-        Ok((Dealt::new(&seal::split(&seal_key, config)?, &holders)?, seal_key))
+        let shares_key = Key::generate()?;
+        Ok((Dealt::new(&seal::split(&shares_key, config)?, &holders)?, shares_key))
     })?;
-    let (dealt, seal_key) = &*made;
+    let (dealt, shares_key) = &*made;
     let backup = rekey.wants_backup.then(|| rekey.backup_of(dealt));
     let warning = if rekey.wants_verification {
-        let proof = seal_key.wrap(PROOF, &())?.into();
+        let proof = shares_key.wrap(PROOF, &())?.into();
         rekey.verification = Some(Verification { quorum: Quorum::new(), proof, backup });
         call.txn.put(REKEY, &rekey).map(|()| None)?
     } else {
-        take_effect(call, config, seal_key, backup)?
+        take_effect(call, &rekey, shares_key, backup)?
     };
     let terms = Some(rekey.terms(true));
     let complete = Complete { nonce: &rekey.quorum.nonce, complete: true, shares: Some(dealt), terms };
@@ -197,16 +225,23 @@ fn deal(call: &mut Call<'_, '_>, mut rekey: Rekey) -> Result<Reply> {
 /// Returns a warning that names the members which will still want the old shares.
 fn take_effect(
     call: &mut Call<'_, '_>,
-    config: SealConfig,
-    seal_key: &Key,
+    rekey: &Rekey,
+    shares_key: &Key,
     backup: Option<Backup>,
 ) -> Result<Option<String>> {
-    let mut record = current_keys(call)?.rekeyed(config, seal_key)?;
+    let keys = current_keys(call)?;
+    let (seals, lock, key) = (call.node.seals.clone(), keys.record.lock(), shares_key.clone());
+    let (config, emergency) = (rekey.config, rekey.wants_emergency_unseal);
+    let relocking = async move { seals.relock(&lock, config, &key, emergency).await };
+    let mut record = keys.rekeyed(&*call.wait_for(&format!("lock for {}", rekey.quorum.nonce), relocking)?)?;
     record.backup = backup.or(record.backup.take());
     record.store(call.txn)?;
     call.txn.delete(REKEY)?;
     // It was begun under the old shares, and may hold some.
     call.txn.delete(GENERATE_ROOT)?;
+    if record.auto.is_some() {
+        return Ok(None);
+    }
 
     let absent = call.node.replica.peers()?.into_iter().filter(|peer| peer.last_heard.is_none_or(|age| age > SILENCE));
     let absent = absent.map(|peer| peer.seat.member.name).collect::<Vec<_>>().join(", ");
@@ -233,9 +268,10 @@ pub(super) fn verify(call: &mut Call<'_, '_>, given: Submission) -> Result<Reply
         return Err(Error::invalid("no rekey verification in progress: the new shares have not been given out"));
     };
     let tally = quorum.add(&given, rekey.config, |key| key.unwrap::<()>(PROOF, proof).is_some())?;
-    if let Tally::Reached(seal_key) = &tally {
-        let warning = take_effect(call, rekey.config, seal_key, backup.take())?;
-        let complete = Complete { nonce: &quorum.nonce, complete: true, shares: None, terms: None };
+    if let Tally::Reached(shares_key) = &tally {
+        let (nonce, backup) = (quorum.nonce.clone(), backup.take());
+        let warning = take_effect(call, &rekey, shares_key, backup)?;
+        let complete = Complete { nonce: &nonce, complete: true, shares: None, terms: None };
         return Ok(Reply::data_and_top_level(&complete)?.warn_if(warning));
     }
     call.txn.put(REKEY, &rekey)?;
@@ -250,6 +286,7 @@ pub(super) fn read_backup(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> 
         keys: BTreeMap<&'b str, Vec<String>>,
         keys_base64: BTreeMap<&'b str, Vec<String>>,
     }
+    must_be_the_target(call)?;
     let unverified = call.txn.get_once::<Rekey>(REKEY)?.and_then(|rekey| rekey.verification?.backup);
     let backup = unverified.or(current_keys(call)?.record.backup.clone());
     let Backup { nonce, shares } = &backup.ok_or_else(|| Error::invalid("no backed-up keys found"))?;
@@ -261,6 +298,7 @@ pub(super) fn read_backup(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> 
 }
 
 pub(super) fn delete_backup(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
+    must_be_the_target(call)?;
     if let Some(mut rekey) = call.txn.get_once::<Rekey>(REKEY)?
         && rekey.verification.as_mut().and_then(|verification| verification.backup.take()).is_some()
     {

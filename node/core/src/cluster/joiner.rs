@@ -1,4 +1,4 @@
-//! Joining, as the new node sees it: find a cluster, wait for shares, then apply.
+//! Joining, as the new node sees it: find a cluster, open its seal, then apply.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,7 +16,7 @@ use crate::Core;
 use crate::barrier::Key;
 use crate::config::JoinTarget;
 use crate::error::{Error, Result};
-use crate::seal::{SealConfig, SealRecord};
+use crate::seal::{Lock, SealRecord};
 
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 const CALL_TIME: Duration = Duration::from_secs(5);
@@ -44,8 +44,20 @@ impl Joiner {
         self.0.lock().found.as_ref().map(|(_, challenge)| challenge.cluster_id.clone())
     }
 
-    pub fn seal_config(&self) -> Option<SealConfig> {
-        self.0.lock().found.as_ref().map(|(_, challenge)| challenge.seal_config)
+    pub fn seal_lock(&self) -> Option<Lock> {
+        self.0.lock().found.as_ref().map(|(_, challenge)| challenge.lock())
+    }
+
+    /// The running cluster's lock, if that has changed since this node stored its own.
+    pub async fn newer_lock(&self, stored: &SealRecord) -> Option<Lock> {
+        let (_, challenge) = find(&self.retried()).await.ok()?;
+        let is_newer =
+            |lock: &Lock| lock.rekeys > stored.rekeys || lock.rekeys == stored.rekeys && lock.auto != stored.auto;
+        Some(challenge.lock()).filter(|lock| challenge.cluster_id == stored.cluster_id && is_newer(lock))
+    }
+
+    fn retried(&self) -> Vec<Arc<JoinTarget>> {
+        self.0.lock().retried.clone()
     }
 
     /// A rekey may have changed the threshold since the cluster was found.
@@ -65,8 +77,8 @@ impl Core {
         }
         let mut last_failure = None;
         while self.settings.uses_raft() && matches!(self.stored_seal(), Ok(None)) {
-            let targets = self.joiner.0.lock().retried.clone();
-            if !targets.is_empty() && matches!(self.seal_config(), Ok(None)) {
+            let targets = self.joiner.retried();
+            if !targets.is_empty() && matches!(self.seal_lock(), Ok(None)) {
                 match find(&targets).await {
                     Ok((target, challenge)) => self.accept_challenge(target, challenge).await,
                     Err(cause) if last_failure.as_ref() != Some(&cause) => {
@@ -112,7 +124,10 @@ impl Core {
     async fn accept_challenge(&self, target: Arc<JoinTarget>, challenge: Challenge) {
         let _transition = self.transition.lock().await;
         if matches!(self.stored_seal(), Ok(None)) {
-            tracing::info!(through = target.api_addr, "found the cluster; unseal this node to join it");
+            match challenge.lock().auto {
+                Some(_) => tracing::info!(through = target.api_addr, "found the cluster, which has an auto seal"),
+                None => tracing::info!(through = target.api_addr, "found the cluster; unseal this node to join it"),
+            }
             self.joiner.0.lock().found = Some((target, challenge));
         }
     }
@@ -125,10 +140,25 @@ impl Core {
         };
         let store = self.store.clone();
         let id = tokio::task::spawn_blocking(move || store.start_over()).await.map_err(Error::internal)??;
-        let application = Application { id, member: Member { wants_vote: !non_voter, ..self.member.clone() } };
+        let member = Member { wants_vote: !non_voter, ..self.member.clone() };
+        self.keep_applying(&targets, seal_key, &Application { id, member, is_member: false }).await
+    }
+
+    /// The running cluster's seal record, for a member that can open it but not its own.
+    pub(crate) async fn fetch_seal(&self, seal_key: &Key) -> Result<SealRecord> {
+        let application = Application { id: self.store.node_id()?, member: self.member.clone(), is_member: true };
+        Ok(self.keep_applying(&self.joiner.retried(), seal_key, &application).await?.0)
+    }
+
+    async fn keep_applying(
+        &self,
+        targets: &[Arc<JoinTarget>],
+        seal_key: &Key,
+        application: &Application,
+    ) -> Result<(SealRecord, Cluster)> {
         let deadline = Instant::now() + APPLYING_TIME;
         loop {
-            match self.apply(&targets, seal_key, &application).await {
+            match self.apply(targets, seal_key, application).await {
                 Ok(Some(welcome)) => return Ok((welcome.seal, welcome.cluster)),
                 Ok(None) => return Err(Error::wrong_shares()),
                 Err(cause) if Instant::now() > deadline => return Err(cause),

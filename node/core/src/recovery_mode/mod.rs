@@ -95,11 +95,12 @@ impl Core {
         let Stage::Gathering(attempt) = &mut *stage else {
             return Err(Error::invalid("no recovery token generation in progress"));
         };
-        let seal_key = match attempt.quorum.add(&given, seal.config, |key| seal.is_opened_by(key))? {
+        let shares_key = match attempt.quorum.add(&given, seal.config, |key| seal.recognises(key))? {
             Tally::Waiting => return Reply::bare(&TokenStatus::of(Some(attempt), seal.config)),
             Tally::Wrong => return Err(wrong_shares()),
-            Tally::Reached(seal_key) => seal_key,
+            Tally::Reached(shares_key) => shares_key,
         };
+        let seal_key = self.unless_stopping(self.seals.open_for_holders(&seal.lock(), &shares_key)).await?;
         let token = Zeroizing::new([TOKEN_PREFIX, &Zeroizing::new(crate::random::base62(RANDOM_LENGTH))].concat());
         let status = attempt.finish(&token, seal.config)?;
         let warning = self.open_for_recovery(seal, &seal_key).await?;

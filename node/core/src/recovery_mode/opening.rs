@@ -11,7 +11,7 @@ use strongroom_store::{Condition, Survivor};
 use crate::Core;
 use crate::barrier::Key;
 use crate::error::{Error, Result};
-use crate::seal::SealRecord;
+use crate::seal::{Keys, SealRecord};
 use crate::unsealed::Unsealed;
 
 pub(super) const ONLY_READS: &str = "The cluster was running when this node was unsealed, so the node follows it and only \
@@ -34,7 +34,7 @@ impl Core {
         let _transition = self.transition.lock().await;
         self.must_not_be_removed()?;
         let has_peers = self.store.members()?.len() > 1;
-        let (seal, cluster) = self.open_stored(record, seal_key)?;
+        let (seal, cluster) = self.open_stored(Keys::unseal(record, seal_key)?)?;
         let mut node = self.start(seal.clone(), cluster.clone()).await?;
         if has_peers {
             node.replica.retire();

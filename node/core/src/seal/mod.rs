@@ -1,28 +1,35 @@
 //! Initialising, unsealing and sealing.
 //!
-//! Shares give the seal key, which opens the root key, which opens the keyring, which opens everything else.
+//! Shares or a KMS give the seal key, which opens the root key, which opens the keyring, which opens everything else.
 
+mod auto;
 mod keyring;
+mod lock;
+mod migration;
 mod open;
 mod opened;
 mod record;
 mod rotation;
+mod seals;
 mod shamir;
 #[cfg(test)]
 mod tests;
+mod unsealing;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 pub(crate) use keyring::{Keyring, RotationConfig};
+pub(crate) use lock::{AutoLock, Lock, NewLock};
 pub(crate) use open::OpenSeal;
 pub(crate) use opened::Keys;
 pub(crate) use record::{Backup, SealConfig, SealRecord};
 pub(crate) use rotation::{MOST_ENCRYPTIONS, count_encryptions, encryptions, rotate};
+pub(crate) use seals::Seals;
 pub(crate) use shamir::{Share, Shares, split};
 use strongroom_store::{Reader, Replica, ReplicaConfig};
+use tokio::sync::MutexGuard;
 use tokio_util::sync::CancellationToken;
 use zeroize::Zeroizing;
 
@@ -32,6 +39,8 @@ use crate::error::{Error, Result};
 use crate::storage::{Cache, Transaction, decode, keys};
 use crate::unsealed::Unsealed;
 use crate::{Core, audit, autopilot, mount, policy, snapshot, sweeper, token};
+
+pub(crate) const SHAMIR: &str = "shamir";
 
 pub(crate) struct Initialised {
     pub shares: Vec<Share>,
@@ -44,23 +53,28 @@ impl Core {
     }
 
     /// `None` until the node has been initialised or has found a cluster to join.
-    pub(crate) fn seal_config(&self) -> Result<Option<SealConfig>> {
+    pub(crate) fn seal_lock(&self) -> Result<Option<Lock>> {
         if let Some(node) = self.unsealed.load().as_ref() {
-            return Ok(Some(node.seal.keys().record.config));
+            return Ok(Some(node.seal.keys().record.lock()));
         }
-        Ok(self.stored_seal()?.map(|seal| seal.config).or_else(|| self.joiner.seal_config()))
+        Ok(self.stored_seal()?.map(|seal| seal.lock()).or_else(|| self.joiner.seal_lock()))
     }
 
     pub(crate) fn must_be_uninitialised(&self) -> Result<()> {
-        self.seal_config()?.map_or(Ok(()), |_| Err(Error::invalid("Vault is already initialized")))
+        self.seal_lock()?.map_or(Ok(()), |_| Err(Error::invalid("Vault is already initialized")))
     }
 
-    pub(crate) async fn initialise(&self, config: SealConfig) -> Result<Initialised> {
-        let _transition = self.transition.lock().await;
+    /// Under an auto seal the shares are recovery keys, and the node is left unsealed.
+    pub(crate) async fn initialise(self: &Arc<Self>, config: SealConfig, emergency: bool) -> Result<Initialised> {
+        let transition = self.transition.lock().await;
         self.must_be_uninitialised()?;
-        let seal_key = Key::generate()?;
-        let (shares, cluster) = (shamir::split(&seal_key, config)?, Cluster::generate(self.cluster_name.clone())?);
-        let founding = Keys::generate(config, &seal_key, &cluster.join_key)?;
+        let shares_key = Key::generate()?;
+        let (shares, cluster) = (shamir::split(&shares_key, config)?, Cluster::generate(self.cluster_name.clone())?);
+        let lock = match &self.seals.enabled {
+            Some(seal) => self.unless_stopping(seal.new_lock(config, &shares_key, emergency)).await?,
+            None => NewLock::shamir(config, &shares_key),
+        };
+        let founding = Keys::generate(&lock, &cluster.join_key)?;
 
         let (root_token, changes) = {
             let (view, barrier, cache) = (self.store.view(), Barrier::new(&founding.keyring)?, Cache::new(0));
@@ -78,34 +92,14 @@ impl Core {
             .await
             .map_err(Error::internal)??;
         tracing::info!(shares = config.shares, threshold = config.threshold, "the cluster is initialised");
+        // The shares must be given out whatever happens now. A node that fails to unseal tries again, and says why.
+        if lock.auto.is_some()
+            && let Ok(node) = self.unseal_with(unsealing::SealKey::Known(lock.seal_key)).await
+        {
+            drop(transition);
+            self.settle(&node).await;
+        }
         Ok(Initialised { shares, root_token })
-    }
-
-    /// With the last share that is needed, unseals the node. If they do not fit, they are all forgotten.
-    pub(crate) async fn add_share(self: &Arc<Self>, share: Share) -> Result<()> {
-        let transition = self.transition.lock().await;
-        if self.unsealed.load().is_some() {
-            return Ok(());
-        }
-        self.must_not_be_removed()?;
-        let is_first_share = self.shares.lock().progress() == 0;
-        if is_first_share && self.stored_seal()?.is_none() {
-            self.joiner.refresh_challenge().await;
-        }
-        let config = self.seal_config()?.ok_or_else(|| Error::invalid("Vault is not initialized"))?;
-        let Some(seal_key) = self.shares.lock().add(share, config)? else { return Ok(()) };
-        let (seal, cluster) = match self.stored_seal()? {
-            Some(record) => self.open_stored(record, &seal_key)?,
-            None => {
-                let (record, cluster) = self.complete_join(&seal_key).await?;
-                (OpenSeal::new(Keys::unseal(record, &seal_key)?, 0)?, cluster)
-            }
-        };
-        let node = self.start(seal, cluster).await?;
-        self.set_to_work(&node);
-        drop(transition);
-        settle(&node).await;
-        Ok(())
     }
 
     pub(crate) fn must_not_be_removed(&self) -> Result<()> {
@@ -113,8 +107,8 @@ impl Core {
         if self.store.is_removed()? { Err(Error::invalid(refusal)) } else { Ok(()) }
     }
 
-    pub(crate) fn open_stored(&self, record: SealRecord, seal_key: &Key) -> Result<(Arc<OpenSeal>, Cluster)> {
-        let (keys, view) = (Keys::unseal(record, seal_key)?, self.store.view());
+    pub(crate) fn open_stored(&self, keys: Keys) -> Result<(Arc<OpenSeal>, Cluster)> {
+        let view = self.store.view();
         let stored = view.get(keys::CLUSTER)?.ok_or_else(|| Error::internal("the cluster's record is missing"))?;
         let cluster = decode(&keys.ciphers.decrypt(keys::CLUSTER, stored.as_ref())?)?;
         Ok((OpenSeal::new(keys, view.epoch())?, cluster))
@@ -141,6 +135,7 @@ impl Core {
         Ok(Arc::new(Unsealed {
             settings,
             backends: self.backends.clone(),
+            seals: self.seals.clone(),
             barrier: seal.barrier.clone(),
             seal,
             cluster,
@@ -153,7 +148,12 @@ impl Core {
         }))
     }
 
-    fn set_to_work(self: &Arc<Self>, node: &Arc<Unsealed>) {
+    fn set_to_work(self: &Arc<Self>, node: &Arc<Unsealed>, order: Option<migration::Order>) {
+        *self.shares.lock() = Shares::default();
+        self.seals.clear_trouble();
+        self.seals.is_held.store(false, Ordering::Relaxed);
+        self.seals.is_migrating.store(order.is_some(), Ordering::Relaxed);
+        tokio::spawn(node.sealing.clone().run_until_cancelled_owned(migration::tend(node.clone(), order)));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(sweeper::run(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(autopilot::run(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(snapshot::run_schedules(node.clone())));
@@ -167,9 +167,19 @@ impl Core {
         tracing::info!("the node is unsealed");
     }
 
-    /// The keys are wiped as soon as the requests in flight, which now fail, have let go of them.
+    /// As in Vault, a node with an auto seal then waits for recovery keys or a restart.
+    pub(crate) async fn seal_by_request(&self) {
+        let transition = self.transition.lock().await;
+        self.seals.is_held.store(true, Ordering::Relaxed);
+        self.close(transition).await;
+    }
+
     pub(crate) async fn seal(&self) {
-        let _transition = self.transition.lock().await;
+        self.close(self.transition.lock().await).await;
+    }
+
+    /// The keys are wiped as soon as the requests in flight, which now fail, have let go of them.
+    async fn close(&self, _transition: MutexGuard<'_, ()>) {
         *self.shares.lock() = Shares::default();
         let Some(node) = self.unsealed.swap(None) else { return };
         node.sealing.cancel();
@@ -181,6 +191,7 @@ impl Core {
         }
         node.replica.shutdown().await;
         node.cache.close();
+        self.seals.clear_trouble();
         tracing::info!("the node is sealed");
     }
 
@@ -189,18 +200,9 @@ impl Core {
         if node.sealing.run_until_cancelled(keys_change).await.is_some() {
             tracing::warn!(
                 "the state is now under other keys, as after the restore of another cluster's snapshot; \
-                 unseal this node with the shares that go with it"
+                 this node needs the shares or the auto seal that go with it"
             );
             self.seal().await;
         }
-    }
-}
-
-/// Scripts use a node straight after unsealing it. One with peers may be waiting for them, so it gets only a moment.
-async fn settle(node: &Unsealed) {
-    let start = Instant::now();
-    let patience = || Duration::from_millis(if node.replica.status().seats.len() > 1 { 300 } else { 5000 });
-    while !node.is_serving() && start.elapsed() < patience() {
-        node.replica.pause().await;
     }
 }

@@ -91,7 +91,13 @@ impl OpenSeal {
             return;
         };
         if keys.record.rekeys != era.keys.record.rekeys {
-            tracing::warn!(rekeys = keys.record.rekeys, "from now on this node is unsealed with the new shares");
+            let (rekeys, lock) = (keys.record.rekeys, keys.record.lock());
+            match &lock.auto {
+                Some(auto) => tracing::warn!(rekeys, "from now on this node is unsealed by {}", auto.seal),
+                None => tracing::warn!(rekeys, "from now on this node is unsealed with the new shares"),
+            }
+        } else if let Some(auto) = keys.record.auto.as_ref().filter(|_| keys.record.auto != era.keys.record.auto) {
+            tracing::info!(key = ?auto.blob.key_id, "the seal key has been re-wrapped");
         } else if keys.keyring.term() != era.keys.keyring.term() {
             tracing::info!(term = keys.keyring.term(), "values are encrypted under another key from now on");
         } else if keys.record.handovers.len() < era.keys.record.handovers.len() {

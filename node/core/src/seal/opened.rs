@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Keyring, SealConfig, SealRecord};
+use super::{Keyring, NewLock, SealRecord};
 use crate::barrier::{Ciphers, Key};
 use crate::cluster::Cluster;
 use crate::error::{Error, Result};
@@ -16,9 +16,9 @@ pub(crate) struct Keys {
 
 impl Keys {
     /// For a new cluster.
-    pub fn generate(config: SealConfig, seal_key: &Key, join_key: &Key) -> Result<Self> {
+    pub fn generate(lock: &NewLock, join_key: &Key) -> Result<Self> {
         let (mut record, root_key) = (SealRecord::of_new_cluster(), Key::generate()?);
-        record.lock(config, seal_key, &root_key, join_key)?;
+        record.put_under(lock, &root_key, join_key)?;
         Self::open(record.with_keyring(&root_key, &Keyring::generate()?)?, root_key)
     }
 
@@ -34,6 +34,13 @@ impl Keys {
         Self::open(record, root_key).ok()
     }
 
+    /// Opens an earlier record of the same cluster, whatever seal it is under.
+    pub(super) fn earlier(&self, record: SealRecord) -> Result<Self> {
+        let root_key = self.root_keys().find(|root_key| record.keyring(root_key).is_some());
+        let refusal = "the running cluster's keys do not open this node's data; empty its data folder to join again";
+        Self::open(record, root_key.ok_or_else(|| Error::invalid(refusal))?.clone())
+    }
+
     fn open(record: SealRecord, root_key: Key) -> Result<Self> {
         let keyring = record.keyring(&root_key).ok_or_else(|| Error::internal("the keyring is damaged"))?;
         Ok(Self { ciphers: Ciphers::new(&keyring)?, record, keyring, root_key })
@@ -43,11 +50,11 @@ impl Keys {
         self.record.clone().with_keyring(&self.root_key, keyring)
     }
 
-    /// The root key and the join key are replaced with the shares, since the old shares have opened both.
-    pub fn rekeyed(&self, config: SealConfig, seal_key: &Key) -> Result<SealRecord> {
+    /// The root key and the join key are replaced with the seal key, since the old one has opened both.
+    pub fn rekeyed(&self, lock: &NewLock) -> Result<SealRecord> {
         let (mut record, mut keyring, root_key) = (self.record.clone(), self.keyring.clone(), Key::generate()?);
         keyring.retired_root_keys.push(self.root_key.clone());
-        record.lock(config, seal_key, &root_key, &join_key_of(&root_key)?)?;
+        record.put_under(lock, &root_key, &join_key_of(&root_key)?)?;
         record.hand_over(&self.root_key, &root_key)?;
         record.with_keyring(&root_key, &keyring)
     }

@@ -5,13 +5,15 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::Keyring;
+use super::{AutoLock, Keyring, Lock, NewLock};
 use crate::barrier::Key;
 use crate::error::{Error, Result};
 use crate::storage::{Transaction, decode, encode, keys};
 
 /// The version of every record above the store.
 const FORMAT: u32 = 1;
+/// The same under an auto seal. Releases that know only Shamir then refuse the data by name.
+const FORMAT_WITH_AUTO_SEAL: u32 = 2;
 const ROOT_KEY: &str = "root key";
 const NEXT_ROOT_KEY: &str = "next root key";
 const KEYRING: &str = "keyring";
@@ -26,7 +28,10 @@ pub(crate) struct SealConfig {
 pub(crate) struct SealRecord {
     format: u32,
     pub cluster_id: String,
+    /// Under an auto seal, that of the recovery keys.
     pub config: SealConfig,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub auto: Option<AutoLock>,
     /// Under the seal key. It is given to anyone who asks to join.
     #[serde(with = "serde_bytes")]
     pub join_key: Vec<u8>,
@@ -36,7 +41,7 @@ pub(crate) struct SealRecord {
     /// Under the root key.
     #[serde(with = "serde_bytes")]
     keyring: Vec<u8>,
-    /// Tells one set of shares from the next.
+    /// Tells one seal key from the next, so a migration counts too.
     #[serde(default)]
     pub rekeys: u32,
     /// Recent root keys, oldest first, each under the one before it. By these a running node follows a rekey without
@@ -85,22 +90,38 @@ impl SealRecord {
         Self { handovers: Vec::new(), ..self }
     }
 
-    /// Whether shares that gave this key are the current ones.
-    pub fn is_opened_by(&self, seal_key: &Key) -> bool {
-        self.unlock(seal_key).is_ok()
+    pub fn lock(&self) -> Lock {
+        Lock { config: self.config, auto: self.auto.clone(), rekeys: self.rekeys }
+    }
+
+    /// Whether shares that gave this key are the current ones, be they unseal keys or recovery keys.
+    pub fn recognises(&self, shares_key: &Key) -> bool {
+        self.auto.as_ref().map_or_else(|| self.unlock(shares_key).is_ok(), |auto| auto.recognises(shares_key))
+    }
+
+    pub fn open_join_key(&self, seal_key: &Key) -> Option<Key> {
+        seal_key.unwrap(Self::JOIN_KEY, &self.join_key)
     }
 
     /// Gives the root key.
     pub(super) fn unlock(&self, seal_key: &Key) -> Result<Key> {
         check_format(self.format)?;
-        seal_key.unwrap(ROOT_KEY, &self.root_key).ok_or_else(Error::wrong_shares)
+        seal_key.unwrap(&self.root_key_purpose(), &self.root_key).ok_or_else(|| match self.auto {
+            Some(_) => Error::invalid("the seal key does not open the seal record, which has changed or is damaged"),
+            None => Error::wrong_shares(),
+        })
     }
 
-    pub(super) fn lock(&mut self, config: SealConfig, seal_key: &Key, root_key: &Key, join_key: &Key) -> Result<()> {
-        self.config = config;
-        self.root_key = seal_key.wrap(ROOT_KEY, root_key)?;
-        self.join_key = seal_key.wrap(Self::JOIN_KEY, join_key)?;
+    pub(super) fn put_under(&mut self, lock: &NewLock, root_key: &Key, join_key: &Key) -> Result<()> {
+        self.format = if lock.auto.is_some() { FORMAT_WITH_AUTO_SEAL } else { FORMAT };
+        (self.config, self.auto) = (lock.config, lock.auto.clone());
+        self.root_key = lock.seal_key.wrap(&self.root_key_purpose(), root_key)?;
+        self.join_key = lock.seal_key.wrap(Self::JOIN_KEY, join_key)?;
         Ok(())
+    }
+
+    fn root_key_purpose(&self) -> String {
+        [ROOT_KEY, &self.auto.as_ref().map(AutoLock::recovery_fingerprint).unwrap_or_default()].concat()
     }
 
     pub(super) fn keyring(&self, root_key: &Key) -> Option<Keyring> {
@@ -126,5 +147,5 @@ impl SealRecord {
 fn check_format(format: u32) -> Result<()> {
     let refusal =
         || Error::Invalid(format!("the cluster's records have format {format}, which this release cannot read"));
-    if format == FORMAT { Ok(()) } else { Err(refusal()) }
+    if [FORMAT, FORMAT_WITH_AUTO_SEAL].contains(&format) { Ok(()) } else { Err(refusal()) }
 }

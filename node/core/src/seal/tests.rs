@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use strongroom_store::{Change, Member, Observer, Store};
 
 use super::*;
@@ -22,7 +24,7 @@ fn rotated(keys: &Keys) -> Keys {
 
 /// Runs `check` in a transaction of a new cluster that has counted `used` encryptions.
 fn with_usage(rotation: RotationConfig, used: Option<u64>, check: impl FnOnce(&Keys, &mut Transaction<'_>)) {
-    let mut keys = Keys::generate(ONE, &key(), &key()).unwrap();
+    let mut keys = Keys::generate(&NewLock::shamir(ONE, &key()), &key()).unwrap();
     keys.keyring.rotation = rotation;
     let (view, barrier, cache) =
         (Store::in_memory().unwrap().view(), Barrier::new(&keys.keyring).unwrap(), Cache::new(0));
@@ -87,10 +89,10 @@ async fn a_key_older_than_the_interval_is_rotated() {
 #[test]
 fn old_keys_lead_to_new_ones_only_through_the_handovers() {
     let (first_shares, second_shares, third_shares, cluster) = (key(), key(), key(), Cluster::generate(None).unwrap());
-    let first = Keys::generate(ONE, &first_shares, &cluster.join_key).unwrap();
-    let second = next(&first, first.rekeyed(ONE, &second_shares));
-    let third = rotated(&next(&second, second.rekeyed(ONE, &third_shares)));
-    let opening = [&first_shares, &second_shares, &third_shares].map(|shares| third.record.is_opened_by(shares));
+    let first = Keys::generate(&NewLock::shamir(ONE, &first_shares), &cluster.join_key).unwrap();
+    let second = next(&first, first.rekeyed(&NewLock::shamir(ONE, &second_shares)));
+    let third = rotated(&next(&second, second.rekeyed(&NewLock::shamir(ONE, &third_shares))));
+    let opening = [&first_shares, &second_shares, &third_shares].map(|shares| third.record.recognises(shares));
     assert_eq!(opening, [false, false, true]);
 
     let (with, without) = (third.record.encode().unwrap(), third.record.clone().without_handovers().encode().unwrap());
@@ -107,7 +109,7 @@ fn old_keys_lead_to_new_ones_only_through_the_handovers() {
 #[tokio::test]
 async fn a_rotation_that_does_not_commit_installs_no_key() {
     let store = Store::in_memory().unwrap();
-    let seal = OpenSeal::new(Keys::generate(ONE, &key(), &key()).unwrap(), 0).unwrap();
+    let seal = OpenSeal::new(Keys::generate(&NewLock::shamir(ONE, &key()), &key()).unwrap(), 0).unwrap();
     let (view, cache) = (store.view(), Arc::new(Cache::new(0)));
     let mut txn = Transaction::writable(Reader::new(&view), &seal.barrier, &cache);
     let mut attempt = || {
@@ -124,7 +126,10 @@ async fn a_rotation_that_does_not_commit_installs_no_key() {
     assert_eq!((opens(&dropped), opens(&kept)), (false, true));
 
     let mut foreign = strongroom_store::Changes::default();
-    foreign.put(keys::SEAL.into(), Keys::generate(ONE, &key(), &key()).unwrap().record.encode().unwrap().into());
+    foreign.put(
+        keys::SEAL.into(),
+        Keys::generate(&NewLock::shamir(ONE, &key()), &key()).unwrap().record.encode().unwrap().into(),
+    );
     store.found_cluster(Member::default(), &foreign).unwrap();
     listeners.replacing(&store.view());
     assert_eq!((seal.opens(&view), seal.opens(&store.view())), (true, false));

@@ -218,10 +218,10 @@ mod tests {
     use strongroom_store::{Changes, Member, Store};
 
     use super::*;
-    use crate::seal::{Keys, SealConfig};
+    use crate::seal::{Keys, NewLock, SealConfig};
 
     fn archive(key: &Key) -> Vec<u8> {
-        let seal = Keys::generate(SealConfig { shares: 1, threshold: 1 }, key, key).unwrap().record;
+        let seal = Keys::generate(&NewLock::shamir(SealConfig { shares: 1, threshold: 1 }, key), key).unwrap().record;
         let (store, mut changes, mut file) = (Store::in_memory().unwrap(), Changes::default(), Vec::new());
         changes.put(SEAL.into(), seal.encode().unwrap().into());
         changes.put(format!("{REPLIES}1"), "left out".into());

@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::archive;
+use super::archive::{self, Verified};
 use crate::backend::{Error, NoInput, Reply, Result, Task};
 use crate::http::{ContentType, Pieces, Source, Stream};
 use crate::seal::SealRecord;
@@ -101,10 +101,11 @@ async fn receive(Task { core, request }: Task, accept_foreign: bool) -> Result<R
     });
     let (file, verified) = verifying.await.map_err(Error::internal)?.map_err(refused)?;
     let is_own = node.seal.keys().join_keys(&node.cluster)?.iter().any(|key| verified.is_sealed_by(key));
-    if !is_own && !accept_foreign {
-        return Err(Error::invalid(
-            "cannot restore the snapshot: it was not made under this cluster's unseal keys; snapshot-force skips this check",
-        ));
+    if !is_own {
+        node.sealing
+            .run_until_cancelled(vet_foreign(&node, &verified, accept_foreign))
+            .await
+            .ok_or_else(Error::sealed)??;
     }
     crate::pipeline::must_still_have_sudo(&node, &request).await?;
     replace_state(&node, file, verified.epoch, is_own.then_some(verified.seal)).await?;
@@ -113,6 +114,32 @@ async fn receive(Task { core, request }: Task, accept_foreign: bool) -> Result<R
         node.sealing.cancelled().await;
     }
     Ok(Reply::empty())
+}
+
+/// As in Vault, a snapshot that this node's KMS key vouches for needs no force. One that nothing here could open is
+/// refused even with force, since it would leave the cluster sealed with neither state at hand.
+async fn vet_foreign(node: &Unsealed, verified: &Verified, is_forced: bool) -> Result<()> {
+    let lock = verified.seal.lock();
+    let shares_open_it = lock.auto.is_none() || lock.has_emergency_unseal();
+    if is_forced && shares_open_it {
+        return Ok(());
+    }
+    let mut cause = "it was not made under this cluster's unseal keys".to_owned();
+    if lock.auto.is_some() {
+        match node.seals.open_with_any(&lock).await.map(|seal_key| verified.seal.open_join_key(&seal_key)) {
+            Ok(join_key) if is_forced || join_key.as_ref().is_some_and(|key| verified.is_sealed_by(key)) => {
+                return Ok(());
+            }
+            Ok(_) => {}
+            Err(failure) if shares_open_it => cause = failure.to_string(),
+            Err(failure) => {
+                return Err(Error::Invalid(format!(
+                    "cannot restore the snapshot, which only its KMS key opens: {failure}"
+                )));
+            }
+        }
+    }
+    Err(Error::Invalid(format!("cannot restore the snapshot: {cause}; snapshot-force skips this check")))
 }
 
 /// The file has no name, so nothing else can change it, and no crash can leave it behind.

@@ -15,8 +15,11 @@ pub(crate) fn state(core: &Core, node: Option<&Unsealed>) -> Result<(State, Opti
         Some(Condition::Failed(cause)) => return Ok((State::Failed, Some(format!("storage has failed: {cause}")))),
         Some(Condition::Removed) => State::Removed,
         None if core.store.is_removed()? => State::Removed,
-        None if core.seal_config()?.is_none() => State::Uninitialized,
-        None | Some(Condition::Stopped) => State::Sealed,
+        None => match core.seal_lock()? {
+            Some(lock) => return Ok((State::Sealed, core.outlook(&lock).warnings.into_iter().next())),
+            None => State::Uninitialized,
+        },
+        Some(Condition::Stopped) => State::Sealed,
         Some(_) if core.draining.load(Ordering::Relaxed) => State::Draining,
         Some(Condition::CatchingUp) => return Ok((State::CutOff, Some("catching up with the quorum".into()))),
         Some(Condition::CutOff) => return Ok((State::CutOff, Some("in touch with no quorum".into()))),
