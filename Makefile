@@ -1,6 +1,7 @@
 # make dev      build, then run three nodes and the gateway on 127.0.0.1:8200
 # make test     lint and test; ONLY=name picks the tests whose name has that text
 # make chaos    run the chaos experiments; SEED=n, FAULTS=n and ONLY=name choose
+# make bench    run the benchmarks on the release build or STRONGROOM_BIN; ONLY=name and SCALE=n choose
 # make release  leave optimised binaries in target/release
 # make install  copy them to PREFIX/bin
 # make package  pack them as a .deb and a tarball in PACKAGES; BINARIES=folder packs those instead
@@ -21,7 +22,7 @@ export ROCKSDB_STATIC := 1
 # Tests make network and mount namespaces, which anyone may do inside a user namespace.
 CARGO_TEST := $(if $(IS_ROOT),,unshare --map-root-user) cargo test --locked --workspace
 
-.PHONY: dev test lint chaos release install package build-tools test-tools test-binaries
+.PHONY: dev test lint chaos bench release install package build-tools test-tools test-binaries
 .NOTPARALLEL:
 
 dev: build-tools
@@ -36,6 +37,7 @@ lint: test-tools
 	cargo fmt --all --check
 	shellcheck .ci/run scripts/* deploy/debian/* tests/*.bash
 	scripts/lint-deploy
+	scripts/lint-bench
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 
 # grep hides the crates that have no experiment, and fails if ONLY matches none.
@@ -43,6 +45,10 @@ chaos: test-binaries
 	@CHAOS_SEED=$(SEED) CHAOS_FAULTS=$(FAULTS) \
 		$(CARGO_TEST) --tests --quiet -- --ignored --nocapture --test-threads=1 chaos::experiments::$(ONLY) \
 		| grep --line-buffered -vE '^(running 0 tests|test result: ok. 0 passed.*|)$$'
+
+bench: $(if $(STRONGROOM_BIN),,release)
+	@scripts/install-packages bench
+	@STRONGROOM_BIN="$(or $(STRONGROOM_BIN),$(TARGET)/release)" python3 -B tests/bench --scale $(or $(SCALE),1) $(ONLY)
 
 release: build-tools
 	cargo build --locked --workspace --bins --release
@@ -65,4 +71,5 @@ test-tools: build-tools
 
 test-binaries: test-tools
 	@scripts/fetch-bao >/dev/null
+	@scripts/fetch-moto >/dev/null
 	cargo build --locked --workspace --bins --tests
