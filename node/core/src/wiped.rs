@@ -4,7 +4,7 @@ use std::io;
 
 use zeroize::Zeroizing;
 
-pub(crate) struct Wiped(pub Zeroizing<Vec<u8>>);
+pub struct Wiped(pub Zeroizing<Vec<u8>>);
 
 impl Default for Wiped {
     fn default() -> Self {

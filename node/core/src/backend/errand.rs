@@ -24,6 +24,8 @@ const MOST_ERRANDS: usize = 32;
 /// One core is left for other requests.
 static WORKERS: LazyLock<Semaphore> =
     LazyLock::new(|| Semaphore::new(available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1))));
+/// For work that can take seconds, and would keep logins waiting if it had one of those.
+static LONG_WORKER: Semaphore = Semaphore::const_new(1);
 static QUEUE: Semaphore = Semaphore::const_new(512);
 
 type Done = Result<Arc<dyn Any + Send + Sync>>;
@@ -65,13 +67,37 @@ impl Call<'_, '_> {
         key: &str,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<Arc<T>> {
-        self.wait_for(key, async {
-            let too_many = |_| Error::Unavailable(Unavailable::Overloaded, "too many requests await slow work".into());
-            let _place = QUEUE.try_acquire().map_err(too_many)?;
-            let worker = WORKERS.acquire().await.map_err(Error::internal)?;
-            let done = tokio::task::spawn_blocking(move || (work(), drop(worker)).0);
-            done.await.map_err(|_| Error::internal("a handler's work failed"))?
-        })
+        self.wait_for(key, take_turns(&WORKERS, in_one_step(work)))
+    }
+
+    /// As [`compute`](Self::compute), calling `step` until it gives a result. Other requests' work goes in between.
+    pub fn compute_in_steps<T: Send + Sync + 'static>(
+        &self,
+        key: &str,
+        step: impl FnMut() -> Result<Option<T>> + Send + 'static,
+    ) -> Result<Arc<T>> {
+        self.wait_for(key, take_turns(&WORKERS, step))
+    }
+
+    /// As [`compute`](Self::compute), for work that can take seconds and has no steps. It waits only for its like.
+    pub fn compute_apart<T: Send + Sync + 'static>(
+        &self,
+        key: &str,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<Arc<T>> {
+        self.wait_for(key, take_turns(&LONG_WORKER, in_one_step(work)))
+    }
+
+    /// The result of the work with this name, if it has been done. Asking first saves copying a large input again.
+    pub fn finished<T: Send + Sync + 'static>(&self, key: &str) -> Option<Result<Arc<T>>> {
+        let (key, ledger) = (self.errand_key(key), self.errands.0.lock());
+        let (_, done) = ledger.done.iter().find(|(known, _)| *known == key)?;
+        let wrong_type = |_| Error::internal("two kinds of work have the same key");
+        Some(done.clone().and_then(|done| done.downcast().map_err(wrong_type)))
+    }
+
+    fn errand_key(&self, key: &str) -> Zeroizing<String> {
+        [&self.mount.accessor, "/", key].concat().into()
     }
 
     /// As [`compute`](Self::compute), for work that waits.
@@ -80,10 +106,10 @@ impl Call<'_, '_> {
         key: &str,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<Arc<T>> {
-        let (key, mut ledger) = (Zeroizing::new([&self.mount.accessor, "/", key].concat()), self.errands.0.lock());
-        if let Some((_, done)) = ledger.done.iter().find(|(known, _)| *known == key) {
-            return done.clone()?.downcast().map_err(|_| Error::internal("two kinds of work have the same key"));
+        if let Some(done) = self.finished(key) {
+            return done;
         }
+        let (key, mut ledger) = (self.errand_key(key), self.errands.0.lock());
         if ledger.done.len() >= MOST_ERRANDS {
             return Err(Error::internal("what the request depends on keeps changing"));
         }
@@ -99,4 +125,29 @@ impl Call<'_, '_> {
         self.errands.0.lock().sequel = Some(Box::new(|node| sequel(node).boxed()));
         Ok(Reply::empty())
     }
+}
+
+async fn take_turns<T: Send + 'static>(
+    workers: &'static Semaphore,
+    mut step: impl FnMut() -> Result<Option<T>> + Send + 'static,
+) -> Result<T> {
+    let too_many = |_| Error::Unavailable(Unavailable::Overloaded, "too many requests await slow work".into());
+    let _place = QUEUE.try_acquire().map_err(too_many)?;
+    loop {
+        let worker = workers.acquire().await.map_err(Error::internal)?;
+        let turn = tokio::task::spawn_blocking(move || {
+            let _worker = worker;
+            // A step that is done is dropped here, since wiping what it holds can be slow too.
+            step().map(|done| done.ok_or(step))
+        });
+        match turn.await.map_err(|_| Error::internal("a handler's work failed"))?? {
+            Ok(done) => return Ok(done),
+            Err(unfinished) => step = unfinished,
+        }
+    }
+}
+
+fn in_one_step<T>(work: impl FnOnce() -> Result<T>) -> impl FnMut() -> Result<Option<T>> {
+    let mut work = Some(work);
+    move || work.take().ok_or_else(|| Error::internal("work was done twice"))?().map(Some)
 }

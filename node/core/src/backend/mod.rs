@@ -32,7 +32,9 @@ pub use token_settings::{TokenChange, TokenSettings, TokenType};
 pub use crate::error::{Error, Result};
 pub use crate::lease::{Lease, Terms};
 pub use crate::storage::{Record, Storage};
+pub use crate::sys::tools::for_engines as tools;
 pub use crate::time::Time;
+pub use crate::wiped::Wiped;
 
 /// Unguessable values.
 pub mod random {

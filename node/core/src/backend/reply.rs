@@ -162,7 +162,9 @@ impl Reply {
     /// Whether it has anything that wrapping would hide.
     pub(crate) fn can_be_wrapped(&self) -> bool {
         let has_content = self.auth.is_some() || !self.lease_id.is_empty() || !matches!(self.body, Body::Empty);
-        has_content && self.status.is_none_or(|status| status < 300)
+        // A batch in which some items failed has the results of the others.
+        let is_partial = |status| status != 404 && matches!(self.body, Body::Data(_));
+        has_content && self.status.is_none_or(|status| status < 300 || is_partial(status))
     }
 
     pub(crate) fn with_id(self, id: uuid::Uuid) -> Self {

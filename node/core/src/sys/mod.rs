@@ -5,7 +5,7 @@ pub(crate) mod openapi;
 mod raft;
 mod seal;
 mod status;
-mod tools;
+pub(crate) mod tools;
 
 pub(crate) use status::state;
 

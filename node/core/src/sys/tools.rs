@@ -30,14 +30,24 @@ const HASHES: [(&str, Hash); 8] = [
 ];
 
 pub(crate) fn routes() -> Vec<Route> {
+    spelt(|pattern| pattern)
+}
+
+/// `random` and `hash`, for the top of a mount.
+pub fn for_engines() -> Vec<Route> {
+    spelt(|pattern| pattern.trim_start_matches("tools/"))
+}
+
+fn spelt(spell: fn(&'static str) -> &'static str) -> Vec<Route> {
+    let route = |pattern, summary| Route::new(spell(pattern), summary);
     let routes = [
-        Route::new("tools/random", "Gives random bytes.").on(Write, |_, wish| random(wish, None, None)),
-        Route::new("tools/random/{source}", "Gives random bytes from a source, or this many of them.")
+        route("tools/random", "Gives random bytes.").on(Write, |_, wish| random(wish, None, None)),
+        route("tools/random/{source}", "Gives random bytes from a source, or this many of them.")
             .on(Write, random_by_source_or_count),
-        Route::new("tools/random/{source}/{urlbytes}", "Gives this many random bytes from a source.")
+        route("tools/random/{source}/{urlbytes}", "Gives this many random bytes from a source.")
             .on(Write, |call, wish| random(wish, Some(call.param("source")), Some(call.param("urlbytes")))),
-        Route::new("tools/hash", "Hashes base64-encoded input.").on(Write, |call, input| hash(call, input, None)),
-        Route::new("tools/hash/{urlalgorithm}", "Hashes base64-encoded input with this algorithm.")
+        route("tools/hash", "Hashes base64-encoded input.").on(Write, |call, input| hash(call, input, None)),
+        route("tools/hash/{urlalgorithm}", "Hashes base64-encoded input with this algorithm.")
             .on(Write, |call, input| hash(call, input, Some(call.param("urlalgorithm")))),
     ];
     routes.map(Route::computes).into()
