@@ -49,5 +49,6 @@ mod token_kinds;
 mod templates;
 mod tokens;
 mod tools;
+mod transit;
 mod userpass;
 mod wrapping;

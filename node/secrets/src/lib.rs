@@ -1,9 +1,10 @@
 //! Strongroom's secrets engines. A new engine is one module and one line in [`engines`].
 
 mod kv;
+mod transit;
 
 use strongroom_core::backend::Engine;
 
 pub fn engines() -> Vec<Box<dyn Engine>> {
-    vec![Box::new(kv::Kv::new()), Box::new(kv::Kv::generic())]
+    vec![Box::new(kv::Kv::new()), Box::new(kv::Kv::generic()), Box::new(transit::Transit::new())]
 }
