@@ -13,6 +13,7 @@ pub mod route_class;
 pub mod text;
 pub mod tls;
 pub mod token;
+pub mod web;
 
 /// Property tests draw the same cases on every run.
 #[cfg(test)]

@@ -1,5 +1,5 @@
-//! What all providers share. A provider guards only a fresh data key, so it never sees the root key, and the result is
-//! authenticated whatever the provider's own cipher is.
+//! What all providers share. A provider guards only a fresh data key, so it never sees the root key, and damage is
+//! detected whatever the provider's own cipher is. Whoever may encrypt with the provider's key can make a blob.
 //!
 //! `version | length of the wrapped key (u16) | wrapped key | nonce | AES-256-GCM ciphertext and tag`
 

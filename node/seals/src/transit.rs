@@ -7,13 +7,14 @@ use std::time::Duration;
 use reqwest::{StatusCode, Url};
 use serde::{Deserialize, Serialize};
 use strongroom_common::tls::{self, ClientTls};
+use strongroom_common::web::{self, Reply};
 use strongroom_common::{duration, headers};
 use strongroom_core::kms::{Blob, Kms, KmsError};
 use zeroize::Zeroizing;
 
 use crate::envelope::{Plain, Provider};
+use crate::reply;
 use crate::secret::{Secret, blocking};
-use crate::web::{self, Reply};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
@@ -98,8 +99,11 @@ impl Settings {
             request = request.header(headers::TOKEN, token.as_str());
         }
         let reply = web::send(request, limit).await.map_err(KmsError::Unreachable)?;
-        let Errors { errors } = reply.json(&self.address).unwrap_or_default();
-        let said = web::quote(&errors.join("; "), token.as_ref().map(|token| token.as_str()));
+        let Errors { errors } = reply::json(&reply, &self.address).unwrap_or_default();
+        let said = match reply.status.is_redirection() {
+            true => "redirects are not followed; give the address of the active node or of a balancer".into(),
+            false => web::quote(&errors.join("; "), token.as_ref().map(|token| token.as_str())),
+        };
         let complaint = format!("{} answered {} to {path}: {said}", self.address, reply.status.as_u16());
         Ok(Answer { reply, complaint: complaint.trim_end_matches([':', ' ']).to_owned() })
     }
@@ -131,7 +135,11 @@ impl Settings {
 
 impl Answer {
     fn accepted<T: serde::de::DeserializeOwned>(self, server: &str) -> Result<T, KmsError> {
-        if self.reply.status.is_success() { self.reply.json(server) } else { Err(self.reply.failure(self.complaint)) }
+        if self.reply.status.is_success() {
+            reply::json(&self.reply, server)
+        } else {
+            Err(reply::failure(&self.reply, self.complaint))
+        }
     }
 }
 
@@ -144,7 +152,7 @@ impl Provider for Settings {
     }
 
     async fn wrap(&self, data_key: &[u8]) -> Result<Blob, KmsError> {
-        let answer = self.use_key("encrypt", &Plaintext { plaintext: web::encode_key(data_key) }).await?;
+        let answer = self.use_key("encrypt", &Plaintext { plaintext: reply::encode_key(data_key) }).await?;
         let Data { data: Ciphertext { ciphertext } } = answer.accepted(&self.address)?;
         let unusable = || KmsError::Refused(format!("{} gave a ciphertext that is not transit's", self.address));
         let key_id = format!("{}:v{}", self.key_id(), key_version(&ciphertext).ok_or_else(unusable)?);
@@ -155,14 +163,14 @@ impl Provider for Settings {
         let ciphertext = str::from_utf8(wrapped).ok().filter(|text| key_version(text).is_some());
         let ciphertext = ciphertext.ok_or(KmsError::WrongKey)?.to_owned();
         let answer = self.use_key("decrypt", &Ciphertext { ciphertext }).await?;
-        // A missing key is worth naming. Whatever else transit finds wrong is wrong with the ciphertext.
-        let misconfigured = answer.complaint.contains("key not found");
-        let from_transit = answer.reply.json::<Errors>(&self.address).is_ok();
+        // A missing key and a retired version can be put right. Any other flaw is the ciphertext's.
+        let misconfigured = ["key not found", "too old"].iter().any(|cause| answer.complaint.contains(cause));
+        let from_transit = reply::json::<Errors>(&answer.reply, &self.address).is_ok();
         if answer.reply.status == StatusCode::BAD_REQUEST && from_transit && !misconfigured {
             return Err(KmsError::WrongKey);
         }
         let Data { data: Plaintext { plaintext } } = answer.accepted(&self.address)?;
-        web::decode_key(&plaintext)
+        reply::decode_key(&plaintext)
     }
 
     async fn maintain(&self) {

@@ -1,5 +1,7 @@
 //! The `seal` stanzas, and `VAULT_SEAL_TYPE`.
 
+mod awskms;
+mod pkcs11;
 mod providers;
 mod stanza;
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Each provider's keys and variables, as Vault and OpenBao name them.
+//! The providers by name, and the keys and variables of `static` and `transit`, as Vault and OpenBao name them.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,10 +10,12 @@ use super::stanza::{Setting, Stanza, key};
 use crate::Error;
 use crate::config::address;
 
-type Made = Result<Arc<dyn Kms>, Error>;
+pub(super) type Made = Result<Arc<dyn Kms>, Error>;
 
 pub(super) fn named(kind: &str) -> Option<fn(&mut Stanza) -> Made> {
     match kind {
+        "awskms" => Some(super::awskms::read),
+        "pkcs11" => Some(super::pkcs11::read),
         "static" => Some(read_static),
         "transit" => Some(read_transit),
         _ => None,

@@ -16,7 +16,7 @@ pub(super) struct Stanza<'a> {
     /// `None` if only the environment asks for this seal.
     pub block: Option<Block<'a>>,
     pub variables: Variables<'a>,
-    /// No variable overrides the stanza.
+    /// The variables that would override its keys are meant for another seal.
     pub file_wins: bool,
     pub warnings: &'a mut Vec<String>,
 }
@@ -99,7 +99,7 @@ impl Stanza<'_> {
     }
 
     pub fn require<T>(&self, setting: Setting, value: Option<T>) -> Result<T, Error> {
-        let variable = setting.defaults.iter().chain(setting.overrides).next();
+        let variable = setting.defaults.iter().chain(self.overrides(setting)).next();
         let or_variable = variable.map(|name| format!(" or the environment variable {name}")).unwrap_or_default();
         value.ok_or_else(|| self.error(format!("needs {:?}{or_variable}", setting.key)))
     }
@@ -129,9 +129,11 @@ impl Stanza<'_> {
             let (name, value) = names.iter().find_map(|name| variable(self.variables, name))?;
             Some(Found { value, variable: Some(name) })
         };
-        let chosen =
-            if self.file_wins { written.or(first(setting.overrides)) } else { first(setting.overrides).or(written) };
-        Ok(chosen.or_else(|| first(setting.defaults)))
+        Ok(first(self.overrides(setting)).or(written).or_else(|| first(setting.defaults)))
+    }
+
+    fn overrides(&self, setting: Setting) -> &'static [&'static str] {
+        if self.file_wins { &[] } else { setting.overrides }
     }
 
     /// Follows `env://` first.

@@ -1,0 +1,120 @@
+//! Settings, resolved to a region and credentials with which requests are signed.
+
+use bytes::Bytes;
+use http::HeaderValue;
+use reqsign_aws_v4::constants::X_AMZ_CONTENT_SHA_256;
+use reqsign_aws_v4::{Credential, IMDSv2RegionProvider, PercentEncodingMode, Profile, RequestSigner, SharedConfig};
+use reqsign_core::{Context, SignRequest, hash};
+use strongroom_common::web::{self, Reply};
+
+use crate::credentials::{self, Chain};
+use crate::{Error, Keys, Role, host};
+
+const DEFAULT_REGION: &str = "us-east-1";
+
+/// What is left out comes from where AWS's own tools look for it.
+#[derive(Clone, Default)]
+pub struct Settings {
+    pub region: Option<String>,
+    pub credentials_file: Option<String>,
+    pub profile: Option<String>,
+    pub role: Option<Role>,
+}
+
+/// Does not renew its credentials, so open one for each piece of work.
+pub struct Session {
+    place: Place,
+    credential: Credential,
+    client: reqwest::Client,
+}
+
+struct Place {
+    context: Context,
+    profile: Profile,
+    region: String,
+}
+
+impl Session {
+    /// `keys` go before every other source of credentials.
+    pub async fn open(settings: &Settings, keys: Option<Keys>) -> Result<Self, Error> {
+        let client = tokio::task::spawn_blocking(host::client).await;
+        let client = client.map_err(|_| Error::Unreachable("the call was cut short".into()))?;
+        let client = client.map_err(|error| Error::Refused(error.to_string()))?;
+        let context = host::context(client.clone());
+
+        let mut files = settings.profile.iter().fold(SharedConfig::new(), SharedConfig::with_profile);
+        files = settings.credentials_file.iter().fold(files, SharedConfig::with_credentials_file);
+        let profile = credentials::load(&context, &files).await?;
+        let region = match settings.region.as_deref().or(profile.region()) {
+            Some(region) => Some(region.to_owned()),
+            None => IMDSv2RegionProvider::new().resolve_region(&context).await.ok().flatten(),
+        };
+        let place = Place { context, profile, region: region.unwrap_or_else(|| DEFAULT_REGION.into()) };
+        if !place.region.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
+            return Err(Error::Refused(format!("{:?} is not the name of an AWS region", place.region)));
+        }
+
+        let Place { context, profile, region } = &place;
+        let chain = Chain { context, files: &files, region, sts_endpoint: &place.endpoint("sts") };
+        let is_named = settings.profile.is_some() || settings.credentials_file.is_some() || profile.name() != "default";
+        let credential = chain.find(keys, profile, is_named, settings.role.as_ref()).await?;
+        Ok(Self { place, credential, client })
+    }
+
+    /// The URL of a regional service, such as `kms`, without a final slash.
+    pub fn endpoint(&self, service: &str) -> String {
+        self.place.endpoint(service)
+    }
+
+    /// Signs with Signature Version 4. Any status is a reply.
+    pub async fn send(&self, service: &str, request: http::Request<Vec<u8>>) -> Result<Reply, Error> {
+        let (mut head, body) = request.into_parts();
+        let body = Bytes::from_owner(zeroize::Zeroizing::new(body));
+        let Place { context, region, .. } = &self.place;
+        let signer = RequestSigner::new(service, region).with_percent_encoding_mode(PercentEncodingMode::Double);
+        let sign = async {
+            // Without the header the library leaves the body unsigned, which only S3 accepts.
+            let digest = HeaderValue::try_from(hash::hex_sha256(context.crypto_provider()?, &body)?)?;
+            head.headers.insert(X_AMZ_CONTENT_SHA_256, digest);
+            signer.sign_request(context, &mut head, Some(&self.credential), None).await
+        };
+        sign.await.map_err(|error| Error::from_library("cannot sign for AWS", &error, None))?;
+        host::send(&self.client, head, body).await.map_err(Error::Unreachable)
+    }
+
+    /// AWS's complaint about a signature repeats the request, session token and all.
+    pub fn quote(&self, complaint: &str) -> String {
+        web::quote(complaint, self.credential.session_token.as_deref())
+    }
+}
+
+impl Place {
+    fn endpoint(&self, service: &str) -> String {
+        let own = self.context.env_var(&format!("AWS_ENDPOINT_URL_{}", service.to_ascii_uppercase()));
+        match own.as_deref().or(self.profile.endpoint_url()) {
+            Some(url) => url.trim_end_matches('/').to_owned(),
+            None => public_endpoint(service, &self.region),
+        }
+    }
+}
+
+fn public_endpoint(service: &str, region: &str) -> String {
+    let domain = match region.split('-').next() {
+        Some("cn") => "amazonaws.com.cn",
+        Some("eusc") => "amazonaws.eu",
+        _ => "amazonaws.com",
+    };
+    format!("https://{service}.{region}.{domain}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_endpoint_is_in_its_regions_partition() {
+        assert_eq!(public_endpoint("kms", "us-gov-west-1"), "https://kms.us-gov-west-1.amazonaws.com");
+        assert_eq!(public_endpoint("sts", "cn-north-1"), "https://sts.cn-north-1.amazonaws.com.cn");
+        assert_eq!(public_endpoint("kms", "eusc-de-east-1"), "https://kms.eusc-de-east-1.amazonaws.eu");
+    }
+}
