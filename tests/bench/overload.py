@@ -5,19 +5,22 @@ its budget for bodies, and 64 KiB for each connection. The slow bodies alone com
 """
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from itertools import chain, repeat
 
 from rig.bench import Bench, Table
-from rig.client import Address
+from rig.client import Address, Client
 from rig.cluster import Cluster
 from rig.wire import MIB, Wire, head
 from rig.workload import Workload, read, write
-from rig.wrk import ReplyKind, Wrk
+from rig.wrk import Load, ReplyKind, Run, Wrk
 
 GATEWAY_MIB, NODE_MIB = 25 + 256, 400 + 512
 CONNECTION_MIB = 64 / 1024
+SLOW_OF_EACH_KIND = 200
 SLOW_BODY = b" " * (8 * MIB)
 # The kernel takes a few MiB off a server's hands, whether or not the client reads them.
 PIPELINED_READS = 8
@@ -33,14 +36,11 @@ class SlowClients:
         self.tally: Tally = Counter()
         self.failed_connections = 0
 
-    async def run(self, of_each_kind: int, seconds: int) -> None:
+    async def run(self, of_each_kind: int) -> None:
         kinds = {"slow head": self._head, "slow body": self._body, "slow reader": self._reader}
-        try:
-            async with asyncio.timeout(seconds), asyncio.TaskGroup() as group:
-                for name, behave in list(kinds.items()) * of_each_kind:
-                    group.create_task(self._persist(name, behave))
-        except TimeoutError:
-            pass
+        async with asyncio.TaskGroup() as group:
+            for name, behave in list(kinds.items()) * of_each_kind:
+                group.create_task(self._persist(name, behave))
 
     async def _persist(self, name: str, behave: Callable[[bool], Awaitable[ReplyKind]]) -> None:
         for is_first in chain([True], repeat(False)):
@@ -73,12 +73,36 @@ class SlowClients:
             return ReplyKind(0, False, "closed while it read")
 
 
+def open_connections(cluster: Cluster, address: Address) -> float:
+    if address == cluster.door:
+        return cluster.gateway_metrics()["strongroom_gateway_connections"]
+    return Client(address, cluster.root).metrics()["strongroom_http_connections"]
+
+
+async def besiege(bench: Bench, cluster: Cluster, address: Address, load: Load, slow: SlowClients) -> Run:
+    """Returns the fast clients' figures."""
+    slow_ones = asyncio.create_task(slow.run(bench.scaled(SLOW_OF_EACH_KIND)))
+    await asyncio.sleep(0.5)  # so that they do not wait to be accepted behind the others
+    with Wrk(address, load, tally=True) as running:
+        await asyncio.sleep(bench.scaled(15, least=3))
+        asked = time.monotonic()
+        connections = await asyncio.to_thread(open_connections, cluster, address)
+        print(
+            f"\nThe server counts {connections:,.0f} connections, and took {time.monotonic() - asked:.1f} s to say so"
+        )
+        result = running.stop()
+    slow_ones.cancel()
+    with suppress(asyncio.CancelledError):
+        await slow_ones
+    return result
+
+
 def run(bench: Bench) -> None:
-    connections, slow_of_each_kind, seconds = bench.scaled(5000, least=10), bench.scaled(200), bench.scaled(15, least=3)
+    connections = bench.scaled(5000, least=10)
     with Cluster() as cluster:
         workload = Workload(bench, cluster)
         cluster.admin().must("POST", write("large").path, {"data": {"text": "x" * MIB}})
-        leadership, fast = cluster.leadership(), connections - 3 * slow_of_each_kind
+        leadership, fast = cluster.leadership(), connections - 3 * bench.scaled(SLOW_OF_EACH_KIND)
         phases = {
             "mixed, gateway": (cluster.door, workload.mixed(fast)),
             "writes, gateway": (cluster.door, workload.writes(fast)),
@@ -88,11 +112,9 @@ def run(bench: Bench) -> None:
         broken = 0
         for name, (address, load) in phases.items():
             slow = SlowClients(address, workload.token)
-            with Wrk(address, load, tally=True) as running:
-                asyncio.run(slow.run(slow_of_each_kind, seconds))
-                result = running.stop()
+            result = asyncio.run(besiege(bench, cluster, address, load, slow))
             tally = slow.tally + Counter({("fast", kind): count for kind, count in result.kinds.items()})
-            print(f"{name}: {result.rate:,.0f} served a second; p50 {result.p50_ms:.0f} ms, p99 {result.p99_ms:.0f} ms")
+            print(f"{name}: {result.rate:,.0f} served a second, p99 {result.p99_ms:,.0f} ms")
             table = Table("  client     ", "status", "    count", "error")
             for (client, kind), count in sorted(tally.items()):
                 table.row(f"  {client}", str(kind.status or "none"), count, kind.error)
