@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde::Deserialize;
 use strongroom_core::backend::{Call, Error, NoInput, Page, Reply, Result, Span};
 
-use super::bytes::Text;
 use super::key::{KEYS, Key};
 use super::kind::Kind;
 use super::shown::describe;
+use super::sign::Context;
 use super::version::{HMAC_KEY_SIZES, Version};
 
 /// The leader keeps only so many appointments at once, and leases must expire while RSA keys are being made.
@@ -34,13 +34,6 @@ pub struct Birth {
 pub struct Size {
     #[serde(default)]
     key_size: usize,
-}
-
-/// Asks for the public keys of a derived key.
-#[derive(Deserialize)]
-pub struct Context {
-    #[serde(default)]
-    context: Text,
 }
 
 #[derive(Default, Deserialize)]

@@ -24,7 +24,7 @@ pub struct Message {
 #[derive(Deserialize)]
 pub struct Context {
     #[serde(default)]
-    context: Text,
+    pub context: Text,
 }
 
 #[derive(Default, Deserialize)]
