@@ -58,6 +58,13 @@ pub(crate) enum RestoreStep {
         after_epoch: u32,
     },
     Abort,
+    /// As `Commit`, but only if the present state has this value under this key.
+    CommitIf {
+        chunks: u64,
+        after_epoch: u32,
+        key: String,
+        value: Bytes,
+    },
 }
 
 /// A point in one unbroken run of batches from one leader.

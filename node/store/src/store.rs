@@ -39,6 +39,11 @@ impl Store {
         self.state.view()
     }
 
+    /// Puts all that a view has shown on disk.
+    pub fn flush(&self) -> Result<()> {
+        self.state.flush().map(drop)
+    }
+
     pub fn node_id(&self) -> Result<NodeId> {
         self.log.node_id()?.ok_or_else(|| Error::Disk("the node's Raft ID is missing".into()))
     }

@@ -113,6 +113,10 @@ impl Log {
         super::bytes_in(&self.0.db)
     }
 
+    pub fn is_purged(&self, index: u64) -> bool {
+        self.get::<LogId>(PURGED).is_ok_and(|purged| purged.is_some_and(|purged| purged.index >= index))
+    }
+
     /// Gives back the space of purged entries.
     pub fn compact(&self) {
         super::compact(&self.0.db);

@@ -41,6 +41,14 @@ impl Machine {
         batch: &mut WriteBatch,
     ) -> Result<Restored> {
         let mut record = |chunks| encode(&Restoring { id, chunks, is_done: false }).map(|now| batch.put(RESTORE, now));
+        let step = match step {
+            RestoreStep::CommitIf { chunks, after_epoch, key, value }
+                if view.get(&key)?.is_some_and(|stored| *stored.as_ref() == *value) =>
+            {
+                RestoreStep::Commit { chunks, after_epoch }
+            }
+            step => step,
+        };
         let accepted = match (view.restoring(id)?, step) {
             (Some(Restoring { is_done: true, .. }), _) | (Some(_), RestoreStep::Begin) => true,
             (None, RestoreStep::Begin) => {
@@ -70,7 +78,7 @@ impl Machine {
                 batch.delete_range(STAGED, AFTER_STAGED);
                 true
             }
-            (Some(_), RestoreStep::Commit { .. }) | (None, _) => false,
+            (Some(_), RestoreStep::Commit { .. } | RestoreStep::CommitIf { .. }) | (None, _) => false,
         };
         Ok(Restored::Step(accepted))
     }

@@ -87,6 +87,16 @@ impl State {
         super::compact(&generation.db);
     }
 
+    /// Returns once no view is left that is older than the present one, since compaction keeps what they can see.
+    pub async fn outlast_older_views(&self) {
+        let generation = self.view().generation().clone();
+        let now = generation.db.latest_sequence_number();
+        let oldest = || generation.db.property_int_value("rocksdb.oldest-snapshot-sequence").ok().flatten();
+        while Arc::ptr_eq(self.view().generation(), &generation) && oldest().is_some_and(|oldest| oldest < now) {
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
+    }
+
     pub(super) fn publish(&self, view: View) {
         self.current.store(Arc::new(view));
         self.published.send_replace(());

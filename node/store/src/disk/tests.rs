@@ -9,7 +9,7 @@ use proptest::test_runner::{Config, RngSeed};
 use tempfile::TempDir;
 
 use super::*;
-use crate::format::{Command, LogId, Session, Types};
+use crate::format::{Command, LogId, RestoreStep, Session, Types};
 use crate::{Change, Changes, Member, OpenError, Reader, Store};
 
 struct Deaf;
@@ -72,6 +72,24 @@ async fn a_batch_takes_effect_only_straight_after_the_one_that_it_read() {
     apply(&mut machine, 6, batch(1, 2, &putting("of the old leader"))).await;
     apply(&mut machine, 7, batch(5, 1, &putting("second"))).await;
     assert_eq!(keys(&Reader::new(&store.view()), &Changes::default()), ["first", "second"]);
+}
+
+#[tokio::test]
+async fn a_restore_does_not_undo_a_change_to_the_record_that_it_was_staged_for() {
+    let store = Store::in_memory().unwrap();
+    let mut machine = machine(&store).await;
+    let step = |step| Command::Restore { id: 7, step };
+    let commit_if = |value: &'static str| {
+        step(RestoreStep::CommitIf { chunks: 1, after_epoch: 0, key: "seal".into(), value: value.into() })
+    };
+    apply(&mut machine, 1, Command::OpenSession).await;
+    apply(&mut machine, 2, step(RestoreStep::Begin)).await;
+    apply(&mut machine, 3, step(RestoreStep::Chunk { number: 0, records: vec![("old".into(), "".into())] })).await;
+    apply(&mut machine, 4, batch(1, 1, &putting("seal"))).await;
+    for (index, expected, left) in [(5, "earlier value", "seal"), (6, "value", "old")] {
+        apply(&mut machine, index, commit_if(expected)).await;
+        assert_eq!(keys(&Reader::new(&store.view()), &Changes::default()), [left]);
+    }
 }
 
 #[tokio::test]

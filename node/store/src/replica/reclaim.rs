@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::Replica;
+use crate::error::{Error, Result};
 
 const ROUND: Duration = Duration::from_secs(10);
 /// A round also ends when this much has been appended.
@@ -43,6 +44,28 @@ impl Replica {
                 }
             }
         }
+    }
+
+    /// Takes all that has been overwritten or deleted so far out of this node's files, however little it is.
+    pub async fn erase_history(&self) -> Result<()> {
+        let (applied, start) = (self.view().index(), Instant::now());
+        // A follower that is a moment behind would otherwise need the whole state.
+        let is_needed = || self.peers().is_ok_and(|peers| peers.iter().any(|peer| peer.last_index < applied));
+        while self.status().leading && is_needed() && start.elapsed() < ROUND {
+            self.pause().await;
+        }
+        self.purge_log(applied).await;
+        if !self.log.is_purged(applied) {
+            return Err(Error::Overloaded);
+        }
+        self.state.outlast_older_views().await;
+        let (log, state) = (self.log.clone(), self.state.clone());
+        let rewrite = move || {
+            log.compact();
+            state.compact();
+            Ok(())
+        };
+        crate::disk::blocking(rewrite).await
     }
 
     /// Raft purges nothing that a snapshot does not cover. A failure here is left to the monitor to notice.

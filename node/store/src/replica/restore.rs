@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use super::Replica;
 use crate::error::{Error, Result};
 use crate::format::{Command, Records, RestoreStep};
@@ -44,7 +46,16 @@ impl Restore<'_> {
 
     /// Returns once this node shows the new state. Its epoch comes after `after_epoch`.
     pub async fn commit(self, after_epoch: u32) -> Result<()> {
-        let committed = self.take(RestoreStep::Commit { chunks: self.chunks, after_epoch }).await;
+        self.switch(RestoreStep::Commit { chunks: self.chunks, after_epoch }).await
+    }
+
+    /// As [`commit`](Self::commit), but [`Error::Refused`] if `key` no longer has `value`. The restore can then go on.
+    pub async fn commit_if(&self, after_epoch: u32, key: &str, value: Bytes) -> Result<()> {
+        self.switch(RestoreStep::CommitIf { chunks: self.chunks, after_epoch, key: key.into(), value }).await
+    }
+
+    async fn switch(&self, step: RestoreStep) -> Result<()> {
+        let committed = self.take(step).await;
         if committed.is_ok() {
             let applied = self.replica.wait_until(|view| view.is_restored_by(self.id));
             let waiting = tokio::time::timeout(super::LEADER_PATIENCE, applied);
@@ -66,7 +77,7 @@ impl Restore<'_> {
                 Err(_) if self.replica.view().is_restored_by(self.id) => return Ok(()),
                 Err(Error::NoLeader | Error::OutcomeUnknown) => {
                     if *deadline.get_or_insert_with(|| Instant::now() + PATIENCE) < Instant::now() {
-                        let is_commit = matches!(step, RestoreStep::Commit { .. });
+                        let is_commit = matches!(step, RestoreStep::Commit { .. } | RestoreStep::CommitIf { .. });
                         return Err(if is_commit { Error::OutcomeUnknown } else { Error::NoLeader });
                     }
                     self.replica.pause().await;
