@@ -1,6 +1,6 @@
 //! Rekeying and generating a root token.
 
-mod gnupg;
+pub mod gnupg;
 mod pgp;
 
 use strongroom_common::headers::REQUEST_ID;
@@ -138,6 +138,10 @@ async fn starting_or_cancelling_a_ceremony_needs_sudo(cluster: Cluster) {
     root.put("sys/policies/acl/no-sudo", json!({"policy": policy})).await.ok();
     let (stranger, weak) =
         (root.without_token(), root.with_token(&root.create_token(json!({"policies": ["no-sudo"]})).await));
+    let without_policy = root.with_token(&root.create_token(json!({"policies": ["default"]})).await);
+    root.post("sys/namespaces/tenant", json!({})).await.ok();
+    root.in_namespace("tenant").write_policy("no-sudo", policy).await;
+    let tenant = root.with_token(&root.in_namespace("tenant").create_token(json!({"policies": ["no-sudo"]})).await);
     let asked = json!({"secret_shares": 1, "secret_threshold": 1});
     for (path, vaults) in [
         (REKEY, REKEY),
@@ -155,9 +159,11 @@ async fn starting_or_cancelling_a_ceremony_needs_sudo(cluster: Cluster) {
             client.get("sys/rekey/backup").await.expect(403);
             client.put("sys/rotate", Value::Null).await.expect(403);
         }
-        let seen = stranger.get(vaults).await;
-        assert_eq!(seen.ok()["started"], true);
-        assert!(!seen.text.contains(nonce.as_str().unwrap()), "{seen:?}");
+        for outsider in [&stranger, &without_policy, &tenant] {
+            let seen = outsider.get(vaults).await;
+            assert_eq!(seen.ok()["started"], true);
+            assert!(!seen.text.contains(nonce.as_str().unwrap()), "{seen:?}");
+        }
         assert_eq!(weak.get(vaults).await.ok()["nonce"], nonce);
         root.delete(path).await.expect(204);
     }

@@ -116,7 +116,9 @@ async fn a_resend_costs_no_use_and_is_answered_after_the_last_one() {
 #[tokio::test]
 async fn a_record_lasts_two_minutes_and_then_its_id_is_refused() {
     const KEPT_FOR: Duration = Duration::from_secs(120);
-    let cluster = Cluster::in_memory().await;
+    let cluster = Cluster::of(1).start().await;
+    // It shares this long wait.
+    let new_shares_are_erased = crate::rotation::rekey_with_a_recorded_reply(&cluster, new_id(&cluster).await).await;
     let (root, id, sent) = (cluster.client(), new_id(&cluster).await, Instant::now());
     let original = first(&root, id).write_secret("app", "a").await.ok();
     let refusal = loop {
@@ -131,6 +133,7 @@ async fn a_record_lasts_two_minutes_and_then_its_id_is_refused() {
     // A 4xx would promise that the write was never applied.
     assert!(refusal.status >= 500, "{refusal:?}");
     assert_eq!(versions(&root, "app").await, 1);
+    new_shares_are_erased.await;
 }
 
 #[tokio::test]

@@ -17,7 +17,7 @@ fn peer(node: &Node) -> Value {
     json!({"id": node.id, "address": node.cluster.to_string(), "non_voter": false})
 }
 
-async fn recover(cluster: &Cluster, node: usize, flags: &[&str]) -> Finished {
+pub async fn recover(cluster: &Cluster, node: usize, flags: &[&str]) -> Finished {
     let mut recover = command(binary("strongroom"));
     recover.args(["operator", "raft", "recover", "-config"]).arg(format!("{}.hcl", cluster.nodes[node].id));
     recover.args(flags).current_dir(cluster.scratch.path());

@@ -7,14 +7,14 @@ const ATTEMPT: &str = "sys/generate-recovery-token/attempt";
 const UPDATE: &str = "sys/generate-recovery-token/update";
 const POLICIES: &str = "sys/raw/shared/policy/root";
 
-async fn launch_for_recovery(node: &mut Node) {
+pub async fn launch_for_recovery(node: &mut Node) {
     node.launcher = ["sh", "-c", r#"exec "$@" -recovery"#, "-"].map(String::from).into();
     node.launch().await;
     node.launcher.clear();
 }
 
 /// Returns a client with the recovery token, and the warning that came with it.
-async fn open(cluster: &Cluster, node: usize) -> (Client, String) {
+pub async fn open(cluster: &Cluster, node: usize) -> (Client, String) {
     let client = cluster.nodes[node].client();
     let begun = client.put(ATTEMPT, Value::Null).await.ok();
     let made = give(&client, UPDATE, &begun["nonce"], &cluster.shares[..3]).await.ok();

@@ -1,9 +1,14 @@
 //! Rotating the storage key, and how nodes and snapshots fare across rotations and rekeys.
 
+use std::time::Instant;
+
+use strongroom_common::headers::REQUEST_ID;
 use strongroom_common::health::State;
+use strongroom_common::request_id::RequestId;
 
 use crate::ceremonies::{generate_root, give, rekey, shares_in};
 use crate::harness::*;
+use crate::secrecy::{files_under, reveals};
 
 const SNAPSHOT: &str = "sys/storage/raft/snapshot";
 const FORCE: &str = "sys/storage/raft/snapshot-force";
@@ -134,6 +139,83 @@ async fn nodes_that_missed_rekeys_and_rotations_carry_on() {
     assert_eq!(cluster.at(away).read_secret("app").await, "while sealed");
 }
 
+/// RocksDB's manifest names some keys, but has no values.
+fn holds(node: &Node, bytes: &[u8]) -> bool {
+    let files =
+        files_under(&node.data_folder()).into_iter().filter(|file| !file.to_string_lossy().contains("MANIFEST"));
+    files.filter_map(|file| std::fs::read(file).ok()).any(|contents| reveals(&contents, bytes))
+}
+
+/// Looks for a seal record with handovers: the field's name, and an array of one or two, in MessagePack.
+fn holds_a_handover(node: &Node) -> bool {
+    holds(node, b"handovers\x91") || holds(node, b"handovers\x92")
+}
+
+/// Returns a wait for that reply to leave the node's files, which it can once its record has been dropped.
+pub async fn rekey_with_a_recorded_reply(cluster: &Cluster, id: RequestId) -> impl Future<Output = ()> {
+    let (root, node) = (cluster.client(), &cluster.nodes[0]);
+    let nonce =
+        root.put("sys/rekey/init", json!({"secret_shares": 1, "secret_threshold": 1})).await.ok()["nonce"].take();
+    give(&root, "sys/rekey/update", &nonce, &cluster.shares[..2]).await.ok();
+    give(&root.with_header(REQUEST_ID, &id.to_string()), "sys/rekey/update", &nonce, &cluster.shares[2..3]).await.ok();
+    assert!(holds(node, &id.random));
+    async move {
+        node.process().wait_for_log("no longer lead from old keys to new ones").await;
+        eventually("the reply to be erased", async || when(holds(node, &id.random), |holds| !holds)).await;
+    }
+}
+
+pub async fn wait_until_handovers_are_erased(cluster: &Cluster) {
+    for node in &cluster.nodes {
+        eventually("the handover to be erased", async || when(holds_a_handover(node), |holds| !holds)).await;
+    }
+}
+
+#[tokio::test]
+async fn no_file_leads_from_old_shares_to_new_keys_once_every_member_has_them() {
+    let mut cluster = Cluster::of(3).start().await;
+    let (leader, standbys) = cluster.roles().await;
+    cluster.nodes[standbys[0]].kill();
+    let new = shares_in(&rekey(&cluster.at(leader), &cluster.shares[..3]).await);
+    rotate(&cluster.at(leader)).await;
+    assert!(holds_a_handover(&cluster.nodes[leader]));
+
+    cluster.restart(&[standbys[0]]).await;
+    // It crashes before it has had time to erase anything.
+    cluster.nodes[standbys[1]].process().wait_for_log("every member has the new root key").await;
+    cluster.shares = new;
+    cluster.restart(&[standbys[1]]).await;
+    wait_until_handovers_are_erased(&cluster).await;
+    cluster.restart(&[0, 1, 2]).await;
+    cluster.client().write_secret("app", "after").await.ok();
+}
+
+#[tokio::test]
+async fn a_restore_never_undoes_a_rekey_that_ends_beside_it() {
+    let mut cluster = Cluster::of(2).start().await;
+    let (leader, standbys) = cluster.roles().await;
+    let (holder, restorer) = (cluster.at(leader), cluster.at(standbys[0]));
+    let (snapshot, start) = (holder.download(SNAPSHOT).await, Instant::now());
+    restorer.call_raw("POST", SNAPSHOT, snapshot.clone()).await.ok();
+    let span = start.elapsed();
+    for tenths in 0..10 {
+        let begun = holder.put("sys/rekey/init", json!({"secret_shares": 5, "secret_threshold": 3})).await.ok();
+        give(&holder, "sys/rekey/update", &begun["nonce"], &cluster.shares[..2]).await.ok();
+        let last_share = async {
+            tokio::time::sleep(span * tenths / 10).await;
+            give(&holder, "sys/rekey/update", &begun["nonce"], &cluster.shares[2..3]).await
+        };
+        let (dealt, restored) = tokio::join!(last_share, restorer.call_raw("POST", SNAPSHOT, snapshot.clone()));
+        restored.ok();
+        // If the restore came first, it has ended the attempt.
+        if dealt.is_ok() {
+            cluster.shares = shares_in(&dealt.json);
+        }
+        generate_root(&restorer, &cluster.shares[..3]).await;
+    }
+    cluster.restart(&[0, 1]).await;
+}
+
 #[tokio::test]
 async fn the_clusters_own_snapshots_are_restored_under_the_current_shares() {
     let mut cluster = Cluster::of(2).start().await;
@@ -186,4 +268,7 @@ async fn a_snapshot_in_the_first_format_opens_and_can_be_rekeyed() {
     cluster.restart(&[0]).await;
     cluster.root_token = generate_root(&cluster.nodes[0].client(), &cluster.shares[..3]).await;
     assert_eq!(cluster.client().read_secret("app").await, "from the first format");
+    // The leader adds the mounts that it lacks.
+    cluster.client().wait_for_status("identity/oidc/config", 200).await;
+    cluster.client().post("cubbyhole/a", json!({"a": "b"})).await.ok();
 }

@@ -12,13 +12,13 @@ use crate::harness::*;
 const VALUE: &str = "planted-value-0f6c1d2e";
 const NAME: &str = "planted-name-7b3a9c4d";
 
-fn files_under(folder: &Path) -> Vec<PathBuf> {
+pub fn files_under(folder: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
 }
 
 /// Whether the secret is there as it is, in hex, in base64, or as Rust's `Debug` prints bytes.
-fn reveals(haystack: &[u8], secret: &[u8]) -> bool {
+pub fn reveals(haystack: &[u8], secret: &[u8]) -> bool {
     let listed = format!("{secret:?}");
     let texts = [
         hex::encode(secret),

@@ -18,7 +18,9 @@ pub(crate) use token_attempt::{CoverChoice, TokenAttempt, TokenStatus};
 pub(crate) use self::pgp::{Dealt, Recipient};
 use crate::backend::Operation::{Delete, Read, Write};
 use crate::backend::{Access, Call, Ceremony, Result, Route};
+use crate::policy::{Action, Question};
 use crate::seal::Keys;
+use crate::token::Caller;
 
 pub(crate) fn routes() -> Vec<Route> {
     let (for_rekey, for_root) = (Access::Ceremony(Ceremony::Rekey), Access::Ceremony(Ceremony::GenerateRoot));
@@ -105,8 +107,13 @@ fn current_keys(call: &Call<'_, '_>) -> Result<Arc<Keys>> {
     call.node.seal.keys_in(call.txn)
 }
 
-/// With the nonce anyone can spoil an attempt, so a stranger is not told it.
+/// With the nonce anyone can spoil an attempt, so only a caller whose policy lets it read the path is told it.
 fn may_see_nonce(call: &Call<'_, '_>, ceremony: Ceremony) -> bool {
     let is_open = call.request.is_some_and(|it| Access::Ceremony(ceremony).given(&it.headers) == Access::Public);
-    is_open || call.caller.is_some()
+    let may_read = |caller: &Caller| {
+        let (path, action) = (&[&call.mount.path, call.path].concat(), Action::Read);
+        let question = |below| Question { below, path, caseless_from: None, action, input: call.input, wrap_ttl: None };
+        caller.below(call.namespace).is_some_and(|below| caller.acl.decide(&question(below)).allowed)
+    };
+    is_open || call.caller.is_some_and(may_read)
 }

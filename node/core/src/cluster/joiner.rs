@@ -63,7 +63,16 @@ impl Joiner {
     /// A rekey may have changed the threshold since the cluster was found.
     pub async fn refresh_challenge(&self) {
         let target = self.0.lock().found.as_ref().map(|(target, _)| target.clone());
-        if let Ok(found) = find(target.as_slice()).await {
+        self.ask(target.as_slice()).await;
+    }
+
+    /// For when the seal that was found does not open: it may be out of date, or another cluster's.
+    pub async fn search_again(&self) {
+        self.ask(&self.retried()).await;
+    }
+
+    async fn ask(&self, targets: &[Arc<JoinTarget>]) {
+        if let Ok(found) = find(targets).await {
             self.0.lock().found = Some(found);
         }
     }

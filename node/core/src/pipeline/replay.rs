@@ -114,10 +114,13 @@ impl Forgetting {
         self.marks.pop_front_if(|(at, _)| now - *at >= KEPT_FOR).map(|(_, position)| position)
     }
 
+    pub fn remembers_before(txn: &Transaction<'_>, horizon: Position) -> Result<bool> {
+        Ok(txn.scan(REPLIES, None, 1)?.first().is_some_and(|oldest| **oldest < key_from(horizon)[REPLIES.len()..]))
+    }
+
     pub fn forget_before(txn: &mut Transaction<'_>, horizon: Position) -> Result<()> {
-        let until = key_from(horizon);
-        if txn.scan(REPLIES, None, 1)?.first().is_some_and(|oldest| **oldest < until[REPLIES.len()..]) {
-            txn.delete_range(REPLIES.into(), until)?;
+        if Self::remembers_before(txn, horizon)? {
+            txn.delete_range(REPLIES.into(), key_from(horizon))?;
             txn.put(REPLY_HORIZON, &horizon)?;
         }
         Ok(())

@@ -64,13 +64,13 @@ impl AutoSeal {
     }
 
     /// The lock with its seal key under the KMS's present key. `None` if it is so already.
-    pub(super) async fn rewrap(&self, lock: &AutoLock) -> Result<Option<AutoLock>> {
+    pub(super) async fn rewrap(&self, lock: &AutoLock, seal_key: &Key) -> Result<Option<AutoLock>> {
         let probe = self.call(|| self.kms.encrypt(MARK)).await.map_err(|cause| self.unusable(cause))?;
         if probe.key_id == lock.blob.key_id && self.is_named_in(lock) {
             return Ok(None);
         }
         let mut rewrapped = lock.clone();
-        (rewrapped.seal, rewrapped.blob) = (self.name.clone(), self.wrap(&self.open(lock).await?).await?);
+        (rewrapped.seal, rewrapped.blob) = (self.name.clone(), self.wrap(seal_key).await?);
         Ok(Some(rewrapped))
     }
 

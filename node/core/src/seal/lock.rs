@@ -80,9 +80,14 @@ impl AutoLock {
         recovery_key.unwrap(EMERGENCY, self.emergency.as_ref()?)
     }
 
-    /// The root key is bound to this, so that whoever can write to a disk cannot put in recovery keys of their own.
-    pub(super) fn recovery_fingerprint(&self) -> String {
-        hex::encode(Sha256::digest(&self.proof))
+    /// The root key and the keyring are bound to this, so that whoever can write to a disk can neither put in recovery
+    /// keys of their own nor turn the emergency unseal on.
+    pub(super) fn recovery_fingerprint(&self, config: SealConfig) -> String {
+        let mut hash = Sha256::new().chain_update([config.shares, config.threshold]);
+        for part in [&self.proof].into_iter().chain(&self.emergency) {
+            hash.update(Sha256::digest(part));
+        }
+        hex::encode(hash.finalize())
     }
 }
 

@@ -1,4 +1,4 @@
-//! What a leader does to the seal: migrating to another, and following a KMS key's new version.
+//! What a running node does about the seal: migrating to another, and following a KMS key's new version.
 //!
 //! Each is one transaction, so a crash leaves the old seal or the new one, and nothing between.
 
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use strongroom_store::Condition;
 
 use super::lock::AutoLock;
-use super::rotate;
+use super::{SealRecord, rotate};
 use crate::barrier::Key;
 use crate::error::{Error, Result};
 use crate::storage::Transaction;
@@ -29,6 +29,12 @@ pub(super) struct Order {
     pub rekeys: u32,
 }
 
+impl Order {
+    fn is_for(&self, record: &SealRecord) -> bool {
+        record.rekeys == self.rekeys && record.recognises(&self.shares_key)
+    }
+}
+
 pub(super) async fn tend(node: Arc<Unsealed>, order: Option<Order>) {
     if let Some(order) = order {
         carry_out(&node, order).await;
@@ -39,7 +45,7 @@ pub(super) async fn tend(node: Arc<Unsealed>, order: Option<Order>) {
 }
 
 async fn carry_out(node: &Unsealed, order: Order) {
-    while node.seal.keys().record.rekeys == order.rekeys {
+    while order.is_for(&node.seal.keys().record) {
         if node.replica.condition() == Condition::Leading {
             match migrate(node, &order).await {
                 Ok(()) | Err(Error::Unavailable(..)) => {}
@@ -66,7 +72,7 @@ async fn migrate(node: &Unsealed, order: &Order) -> Result<()> {
     let lock = node.seals.migrated(&node.seal.keys().record.lock(), &order.shares_key).await?;
     let step = |txn: &mut Transaction<'_>| {
         let keys = node.seal.keys_in(txn)?;
-        if keys.record.rekeys != order.rekeys {
+        if !order.is_for(&keys.record) {
             return Ok(());
         }
         keys.rekeyed(&lock)?.store(txn)?;
@@ -76,33 +82,37 @@ async fn migrate(node: &Unsealed, order: &Order) -> Result<()> {
     commit(node, step).await
 }
 
-/// Checks when the node begins to lead, when the lock changes, and now and then.
+/// Every node checks that it could unseal itself: when the lock or its role changes, and now and then.
 async fn follow_key(node: &Unsealed) {
-    let mut checked: Option<(AutoLock, Instant)> = None;
+    let mut checked: Option<((AutoLock, bool), Instant)> = None;
     loop {
         tokio::time::sleep(LOOK_EVERY).await;
-        let leads = node.replica.condition() == Condition::Leading;
-        let Some(lock) = node.seal.keys().record.auto.clone().filter(|_| leads) else {
+        let Some(lock) = node.seal.keys().record.auto.clone() else {
             if checked.take().is_some() {
                 node.seals.clear_trouble();
             }
             continue;
         };
-        if checked.as_ref().is_some_and(|(known, next)| *known == lock && Instant::now() < *next) {
+        let case = (lock, node.replica.condition() == Condition::Leading);
+        if checked.as_ref().is_some_and(|(known, next)| *known == case && Instant::now() < *next) {
             continue;
         }
-        let outcome = rewrap(node, &lock).await;
+        let outcome = check_key(node, &case.0, case.1).await;
         match &outcome {
             Ok(()) => node.seals.clear_trouble(),
-            Err(cause) => node.seals.report("the seal's key cannot be checked, which a restart will need", cause),
+            Err(cause) => node.seals.report("the check of the seal's key fails, so a restart may too", cause),
         }
-        checked = Some((lock, Instant::now() + if outcome.is_ok() { CHECK_KEY_EVERY } else { RETRY_KEY_CHECK }));
+        checked = Some((case, Instant::now() + if outcome.is_ok() { CHECK_KEY_EVERY } else { RETRY_KEY_CHECK }));
     }
 }
 
-async fn rewrap(node: &Unsealed, lock: &AutoLock) -> Result<()> {
+async fn check_key(node: &Unsealed, lock: &AutoLock, leads: bool) -> Result<()> {
     let Some(seal) = node.seals.in_force(lock) else { return Ok(()) };
-    let Some(rewrapped) = seal.rewrap(lock).await? else { return Ok(()) };
+    let seal_key = seal.open(lock).await?;
+    if !leads {
+        return Ok(());
+    }
+    let Some(rewrapped) = seal.rewrap(lock, &seal_key).await? else { return Ok(()) };
     let step = |txn: &mut Transaction<'_>| {
         let mut record = node.seal.keys_in(txn)?.record.clone();
         if record.auto.replace(rewrapped).as_ref() == Some(lock) { record.store(txn) } else { Ok(()) }

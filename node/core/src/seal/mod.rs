@@ -3,6 +3,7 @@
 //! Shares or a KMS give the seal key, which opens the root key, which opens the keyring, which opens everything else.
 
 mod auto;
+mod erasure;
 mod keyring;
 mod lock;
 mod migration;
@@ -25,7 +26,7 @@ pub(crate) use lock::{AutoLock, Lock, NewLock};
 pub(crate) use open::OpenSeal;
 pub(crate) use opened::Keys;
 pub(crate) use record::{Backup, SealConfig, SealRecord};
-pub(crate) use rotation::{MOST_ENCRYPTIONS, count_encryptions, encryptions, rotate};
+pub(crate) use rotation::{MOST_ENCRYPTIONS, count_encryptions, encryptions, records_for_restore, rotate};
 pub(crate) use seals::Seals;
 pub(crate) use shamir::{Share, Shares, split};
 use strongroom_store::{Reader, Replica, ReplicaConfig};
@@ -50,6 +51,22 @@ pub(crate) struct Initialised {
 impl Core {
     pub(crate) fn stored_seal(&self) -> Result<Option<SealRecord>> {
         self.store.view().get(keys::SEAL)?.map(|stored| SealRecord::decode(stored.as_ref())).transpose()
+    }
+
+    /// What the node would start from if it crashed now. Operators retire old keys by it, and a view is a moment ahead.
+    pub(crate) async fn durable_seal(&self) -> Result<Option<SealRecord>> {
+        let Some(stored) = self.store.view().get(keys::SEAL)?.map(|stored| stored.as_ref().to_vec()) else {
+            return Ok(None);
+        };
+        let record = SealRecord::decode(&stored)?;
+        if *self.seals.flushed.lock() != stored {
+            let store = self.store.clone();
+            // A failed disk shows in the health check, and must not hide the seal's status.
+            if let Ok(Ok(())) = tokio::task::spawn_blocking(move || store.flush()).await {
+                *self.seals.flushed.lock() = stored;
+            }
+        }
+        Ok(Some(record))
     }
 
     /// `None` until the node has been initialised or has found a cluster to join.
@@ -159,6 +176,7 @@ impl Core {
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(snapshot::run_schedules(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(rotation::tend(node.clone())));
         tokio::spawn(node.sealing.clone().run_until_cancelled_owned(audit::run(Arc::downgrade(self), node.clone())));
+        tokio::spawn(node.sealing.clone().run_until_cancelled_owned(erasure::run(node.clone(), self.store.clone())));
         self.unsealed.store(Some(node.clone()));
         tokio::spawn(self.clone().seal_when_keys_change(node.clone()));
         if self.draining.load(Ordering::Relaxed) {

@@ -59,12 +59,12 @@ impl Keys {
         record.with_keyring(&root_key, &keyring)
     }
 
-    /// The record for restoring one of this cluster's own snapshots: that one's keyring, under the current shares.
-    pub fn adopt(&self, of_snapshot: &SealRecord) -> Result<SealRecord> {
+    /// The keyring of one of this cluster's own snapshots, to go under the current seal.
+    pub(super) fn adopt(&self, of_snapshot: &SealRecord) -> Result<Keyring> {
         let keyring = self.root_keys().find_map(|root_key| of_snapshot.keyring(root_key));
         let mut keyring = keyring.ok_or_else(|| Error::invalid("the snapshot's keyring is not this cluster's"))?;
         keyring.retired_root_keys.clone_from(&self.keyring.retired_root_keys);
-        self.with_keyring(&keyring)
+        Ok(keyring)
     }
 
     /// Whoever has it has opened the seal with the current shares.

@@ -106,7 +106,7 @@ impl SealRecord {
     /// Gives the root key.
     pub(super) fn unlock(&self, seal_key: &Key) -> Result<Key> {
         check_format(self.format)?;
-        seal_key.unwrap(&self.root_key_purpose(), &self.root_key).ok_or_else(|| match self.auto {
+        seal_key.unwrap(&self.purpose(ROOT_KEY), &self.root_key).ok_or_else(|| match self.auto {
             Some(_) => Error::invalid("the seal key does not open the seal record, which has changed or is damaged"),
             None => Error::wrong_shares(),
         })
@@ -115,21 +115,21 @@ impl SealRecord {
     pub(super) fn put_under(&mut self, lock: &NewLock, root_key: &Key, join_key: &Key) -> Result<()> {
         self.format = if lock.auto.is_some() { FORMAT_WITH_AUTO_SEAL } else { FORMAT };
         (self.config, self.auto) = (lock.config, lock.auto.clone());
-        self.root_key = lock.seal_key.wrap(&self.root_key_purpose(), root_key)?;
+        self.root_key = lock.seal_key.wrap(&self.purpose(ROOT_KEY), root_key)?;
         self.join_key = lock.seal_key.wrap(Self::JOIN_KEY, join_key)?;
         Ok(())
     }
 
-    fn root_key_purpose(&self) -> String {
-        [ROOT_KEY, &self.auto.as_ref().map(AutoLock::recovery_fingerprint).unwrap_or_default()].concat()
+    fn purpose(&self, of: &str) -> String {
+        [of, &self.auto.as_ref().map(|auto| auto.recovery_fingerprint(self.config)).unwrap_or_default()].concat()
     }
 
     pub(super) fn keyring(&self, root_key: &Key) -> Option<Keyring> {
-        root_key.unwrap(KEYRING, &self.keyring)
+        root_key.unwrap(&self.purpose(KEYRING), &self.keyring)
     }
 
     pub(super) fn with_keyring(self, root_key: &Key, keyring: &Keyring) -> Result<Self> {
-        Ok(Self { keyring: root_key.wrap(KEYRING, keyring)?, ..self })
+        Ok(Self { keyring: root_key.wrap(&self.purpose(KEYRING), keyring)?, ..self })
     }
 
     pub(super) fn hand_over(&mut self, from: &Key, to: &Key) -> Result<()> {

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use strongroom_store::Condition;
+use strongroom_store::{Condition, Records};
 
 use super::{Keys, RotationConfig, SealRecord};
 use crate::error::{Error, Result};
@@ -44,8 +44,12 @@ impl Usage {
     }
 
     fn store(self, txn: &mut Transaction<'_>) -> Result<()> {
+        txn.put_unencrypted(KEY_USAGE, self.encode())
+    }
+
+    fn encode(self) -> Vec<u8> {
         let (term, epoch, count) = (self.term.to_be_bytes(), self.epoch.to_be_bytes(), self.encryptions.to_be_bytes());
-        txn.put_unencrypted(KEY_USAGE, [[VERSION].as_slice(), &term, &epoch, &count].concat())
+        [[VERSION].as_slice(), &term, &epoch, &count].concat()
     }
 }
 
@@ -59,6 +63,15 @@ pub(crate) fn rotate(keys: &Keys, txn: &mut Transaction<'_>) -> Result<()> {
     keyring.add_term()?;
     keys.with_keyring(&keyring)?.store(txn)?;
     Usage { term: keyring.term(), epoch: txn.view().epoch(), encryptions: 0 }.store(txn)
+}
+
+/// What replaces the seal and the count in one of this cluster's own snapshots. A new term begins with the restore
+/// itself, since an old seal may have opened the snapshot's keys.
+pub(crate) fn records_for_restore(keys: &Keys, of_snapshot: &SealRecord, epoch: u32) -> Result<Records> {
+    let mut keyring = keys.adopt(of_snapshot)?;
+    keyring.add_term()?;
+    let usage = Usage { term: keyring.term(), epoch, encryptions: 0 };
+    Ok(vec![(SEAL.into(), keys.with_keyring(&keyring)?.encode()?.into()), (KEY_USAGE.into(), usage.encode().into())])
 }
 
 /// The last step of the transaction that founds a cluster.

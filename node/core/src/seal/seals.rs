@@ -23,6 +23,8 @@ pub(crate) struct Seals {
     pub(super) is_migrating: AtomicBool,
     /// Why the last attempt to unseal, to migrate or to re-wrap failed.
     trouble: Mutex<Option<String>>,
+    /// The last seal record that is known to be on disk.
+    pub(super) flushed: Mutex<Vec<u8>>,
 }
 
 impl Seals {
@@ -36,7 +38,8 @@ impl Seals {
             }
         }
         let [is_held, shares_migrate, is_migrating] = Default::default();
-        Some(Self { enabled, disabled, is_held, shares_migrate, is_migrating, trouble: Mutex::default() })
+        let (trouble, flushed) = Default::default();
+        Some(Self { enabled, disabled, is_held, shares_migrate, is_migrating, trouble, flushed })
     }
 
     pub(super) async fn maintain(&self) {
@@ -83,7 +86,7 @@ impl Seals {
     }
 
     /// The seal key, with nobody's help.
-    pub(super) async fn open(&self, lock: &Lock) -> Result<Key> {
+    pub async fn open(&self, lock: &Lock) -> Result<Key> {
         let usable = lock.auto.as_ref().and_then(|auto| Some((self.in_force(auto)?, auto)));
         let (seal, auto) = usable.ok_or_else(|| self.misfit(lock))?;
         seal.open(auto).await

@@ -134,3 +134,47 @@ async fn a_rotation_that_does_not_commit_installs_no_key() {
     listeners.replacing(&store.view());
     assert_eq!((seal.opens(&view), seal.opens(&store.view())), (true, false));
 }
+
+fn auto_lock(recovery_key: &Key, emergency: bool) -> NewLock {
+    let (name, seal_key) = (lock::SealName { kind: "static".into(), key: "a".into() }, key());
+    let blob = crate::kms::Blob { key_id: "a".into(), ciphertext: Vec::new() };
+    let auto = AutoLock::new(name, blob, recovery_key, emergency.then_some(&seal_key)).unwrap();
+    NewLock { config: ONE, auto: Some(auto), seal_key }
+}
+
+#[test]
+fn a_recovery_key_opens_nothing_without_the_emergency_unseal_and_cannot_be_swapped_on_disk() {
+    let recovery_key = key();
+    for emergency in [false, true] {
+        let lock = auto_lock(&recovery_key, emergency);
+        let keys = Keys::generate(&lock, &key()).unwrap();
+        let record = &keys.record;
+        assert!(record.recognises(&recovery_key) && !record.recognises(&lock.seal_key));
+        assert!(record.unlock(&recovery_key).is_err() && record.open_join_key(&recovery_key).is_none());
+        let seal_key = lock.auto.as_ref().unwrap().open_in_emergency(&recovery_key);
+        assert_eq!(seal_key.is_some_and(|seal_key| record.unlock(&seal_key).is_ok()), emergency);
+
+        let (mut other_holders, mut other_threshold) = (record.clone(), record.clone());
+        other_holders.auto = auto_lock(&key(), false).auto;
+        other_threshold.config.threshold += 1;
+        for altered in [other_holders, other_threshold] {
+            assert!(altered.unlock(&lock.seal_key).is_err() && keys.earlier(altered).is_err());
+        }
+    }
+}
+
+/// Releases without auto seals read format 1, and refuse any other by its number.
+#[test]
+fn a_record_has_the_second_format_only_while_it_is_under_an_auto_seal() {
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct Marked {
+        format: u32,
+    }
+    let shamir = Keys::generate(&NewLock::shamir(ONE, &key()), &key()).unwrap();
+    let auto = next(&shamir, shamir.rekeyed(&auto_lock(&key(), false)));
+    let back = next(&auto, auto.rekeyed(&NewLock::shamir(ONE, &key())));
+    let format = |keys: &Keys| decode::<Marked>(&keys.record.encode().unwrap()).unwrap().format;
+    assert_eq!([&shamir, &auto, &back].map(format), [1, 2, 1]);
+    let newer = SealRecord::decode(&encode(&Marked { format: 3 }).unwrap());
+    assert!(newer.is_err_and(|refusal| refusal.to_string().contains("format 3")));
+}

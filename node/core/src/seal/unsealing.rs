@@ -39,12 +39,16 @@ impl Core {
             return Ok(());
         }
         self.must_not_be_removed()?;
-        let is_first_share = self.shares.lock().progress() == 0;
-        if is_first_share && self.stored_seal()?.is_none() {
+        let (is_first_share, has_joined) = (self.shares.lock().progress() == 0, self.stored_seal()?.is_some());
+        if is_first_share && !has_joined {
             self.joiner.refresh_challenge().await;
         }
         let lock = self.seal_lock()?.ok_or_else(|| Error::invalid("Vault is not initialized"))?;
-        let migrates = self.will_migrate(&lock, migrates)?;
+        // Until then the lock is only what some server has said, and vouches for no shares.
+        if migrates && !has_joined {
+            return Err(Error::invalid("this node has not joined yet; unseal it without -migrate first"));
+        }
+        let migrates = has_joined && self.will_migrate(&lock, migrates)?;
         if is_first_share {
             self.seals.shares_migrate.store(migrates, Relaxed);
         } else if self.seals.shares_migrate.load(Relaxed) != migrates {
@@ -117,7 +121,11 @@ impl Core {
                 return self.find_seal_key(&lock, None).await;
             }
             self.joiner.refresh_challenge().await;
-            self.find_seal_key(&self.joiner.seal_lock().unwrap_or(lock), None).await
+            let found = self.find_seal_key(&self.joiner.seal_lock().unwrap_or(lock), None).await;
+            if found.is_err() {
+                self.joiner.search_again().await;
+            }
+            found
         };
         // Nothing waits for a KMS that hangs.
         let found = self.unless_stopping(finding).await;

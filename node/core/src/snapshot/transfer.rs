@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use strongroom_common::headers::Unavailable;
+use strongroom_store::Restore;
 use tokio::io::AsyncWriteExt;
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
@@ -16,7 +17,7 @@ use tokio::time::timeout;
 use super::archive::{self, Verified};
 use crate::backend::{Error, NoInput, Reply, Result, Task};
 use crate::http::{ContentType, Pieces, Source, Stream};
-use crate::seal::SealRecord;
+use crate::seal::{Keys, SealRecord, records_for_restore};
 use crate::storage::keys::SEAL;
 use crate::unsealed::Unsealed;
 
@@ -25,6 +26,7 @@ const PIECE_BYTES: usize = 256 << 10;
 const PATIENCE: Duration = Duration::from_secs(60);
 /// A restore needs room for the upload, the log, the staged records and the new state.
 const COPIES: u64 = 4;
+const MOST_COMMITS: usize = 16;
 
 /// Each holds a thread, and keeps old state from being compacted.
 static SAVES: Semaphore = Semaphore::const_new(4);
@@ -126,7 +128,10 @@ async fn vet_foreign(node: &Unsealed, verified: &Verified, is_forced: bool) -> R
     }
     let mut cause = "it was not made under this cluster's unseal keys".to_owned();
     if lock.auto.is_some() {
-        match node.seals.open_with_any(&lock).await.map(|seal_key| verified.seal.open_join_key(&seal_key)) {
+        let seal_key = if is_forced { node.seals.open_with_any(&lock).await } else { node.seals.open(&lock).await };
+        let open =
+            |seal_key| Keys::unseal(verified.seal.clone(), &seal_key).map(|it| it.record.open_join_key(&seal_key));
+        match seal_key.and_then(open) {
             Ok(join_key) if is_forced || join_key.as_ref().is_some_and(|key| verified.is_sealed_by(key)) => {
                 return Ok(());
             }
@@ -168,25 +173,39 @@ async fn replace_state(node: &Unsealed, mut file: File, epoch: u32, own_seal: Op
         while let Some(chunk) = chunks.recv().await {
             restore.add(chunk).await?;
         }
-        reading.await.map_err(Error::internal)?.map_err(Error::internal)?;
-        let Some(own_seal) = own_seal else { return Ok(()) };
-        // Staged last, so that it replaces the snapshot's, and again if a rekey has ended meanwhile.
-        loop {
-            let keys = node.seal.keys();
-            restore.add(vec![(SEAL.into(), keys.adopt(&own_seal)?.encode()?.into())]).await?;
-            // Without a leader it is the commit that waits for one.
-            let applied = node.replica.wait_applied(node.replica.read_index().await.unwrap_or_default());
-            node.sealing.run_until_cancelled(applied).await.ok_or_else(Error::sealed)?;
-            if node.seal.keys().record.rekeys == keys.record.rekeys {
-                return Ok::<_, Error>(());
-            }
-        }
+        reading.await.map_err(Error::internal)?.map_err(Error::internal)
     };
-    match stage.await {
-        Ok(()) => Ok(restore.commit(epoch).await?),
-        Err(cause) => {
-            restore.abort().await;
-            Err(cause)
-        }
+    let switched = match (stage.await, own_seal) {
+        (Err(cause), _) => Err(cause),
+        (Ok(_), None) => return Ok(restore.commit(epoch).await?),
+        (Ok(_), Some(own_seal)) => commit_under_current_seal(node, &mut restore, epoch, &own_seal).await,
+    };
+    if switched.as_ref().is_err_and(|cause| !matches!(cause, Error::Unavailable(Unavailable::OutcomeUnknown, _))) {
+        restore.abort().await;
     }
+    switched
+}
+
+/// The seal is staged last, so that it replaces the snapshot's, and again if the cluster's has changed meanwhile.
+async fn commit_under_current_seal(
+    node: &Unsealed,
+    restore: &mut Restore<'_>,
+    epoch: u32,
+    own: &SealRecord,
+) -> Result<()> {
+    for _ in 0..MOST_COMMITS {
+        let view = node.view()?;
+        let current = view.get(SEAL)?.map(|stored| Bytes::copy_from_slice(stored.as_ref())).unwrap_or_default();
+        let next_epoch = view.epoch().max(epoch) + 1;
+        drop(view);
+        // The keys are never older than a view.
+        restore.add(records_for_restore(&node.seal.keys(), own, next_epoch)?).await?;
+        match restore.commit_if(epoch, SEAL, current).await {
+            Err(strongroom_store::Error::Refused(_)) => {}
+            settled => return Ok(settled?),
+        }
+        let applied = node.replica.wait_applied(node.replica.read_index().await.unwrap_or_default());
+        node.sealing.run_until_cancelled(applied).await.ok_or_else(Error::sealed)?;
+    }
+    Err(Error::invalid("cannot restore the snapshot: the cluster's keys keep changing"))
 }

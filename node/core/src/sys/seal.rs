@@ -153,11 +153,12 @@ pub(super) async fn seal(task: Task, _: NoInput) -> Result<Reply> {
 }
 
 pub(super) async fn status(Task { core, .. }: Task, _: NoInput) -> Result<Reply> {
-    let (lock, node) = (core.seal_lock()?, core.unsealed.load_full());
+    let stored = core.durable_seal().await?.map(|record| record.lock());
+    let rekeys = stored.as_ref().map(|lock| lock.rekeys).filter(|rekeys| *rekeys > 0);
+    let (lock, node) = (stored.or(core.seal_lock()?), core.unsealed.load_full());
     let (config, auto) = (lock.as_ref().map(|lock| lock.config), lock.as_ref().and_then(|lock| lock.auto.as_ref()));
     let outlook = lock.as_ref().map(|lock| core.outlook(lock)).unwrap_or_default();
     let kind = lock.as_ref().filter(|_| !outlook.is_migrating).map_or(core.seals.kind(), |lock| lock.kind());
-    let rekeys = core.stored_seal()?.map(|seal| seal.rekeys).filter(|rekeys| *rekeys > 0);
     let shares = core.shares.lock();
     Reply::bare(&Status {
         kind,

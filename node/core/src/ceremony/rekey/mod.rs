@@ -1,25 +1,38 @@
 //! New shares and a new root key, for a threshold of the current shares. Under an auto seal they are recovery keys.
 
+mod backup;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+pub(super) use backup::{delete_backup, read_backup};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::{Dealt, Quorum, Recipient, Submission, Tally, current_keys, may_see_nonce, wrong_shares};
 use crate::backend::{Call, Ceremony, Error, NoInput, Reply, Result};
 use crate::barrier::Key;
-use crate::seal::{self, Backup, SealConfig};
+use crate::seal::{self, Backup, Lock, SealConfig};
 use crate::storage::keys::{GENERATE_ROOT, REKEY};
 
 const PROOF: &str = "rekey verification";
 /// A member that has been silent for this long will probably miss the rekey.
 const SILENCE: Duration = Duration::from_secs(1);
 
+/// Both replace the root key, so only one attempt runs at a time.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+enum Target {
+    /// Unseal keys or recovery keys, whichever the cluster has.
+    #[default]
+    Shares,
+    /// What a rekey of the unseal keys comes to under an auto seal. The recovery keys stay.
+    RootKey,
+}
+
 #[derive(Serialize, Deserialize)]
 struct Rekey {
+    #[serde(default)]
+    target: Target,
     config: SealConfig,
     holders: Vec<Recipient>,
     wants_backup: bool,
@@ -86,9 +99,14 @@ struct Complete<'r> {
 }
 
 impl Rekey {
+    /// The attempt, if it is for this route's target.
+    fn find(call: &Call<'_, '_>) -> Result<Option<Self>> {
+        let target = Target::of(call)?;
+        Ok(call.txn.get_once::<Self>(REKEY)?.filter(|rekey| rekey.target == target))
+    }
+
     fn load(call: &Call<'_, '_>) -> Result<Self> {
-        must_be_the_target(call)?;
-        call.txn.get_once(REKEY)?.ok_or_else(|| Error::invalid("no rekey in progress"))
+        Self::find(call)?.ok_or_else(|| Error::invalid("no rekey in progress"))
     }
 
     fn progress<'r>(&self, quorum: Option<&'r Quorum>, shows_nonce: bool) -> Progress<'r> {
@@ -116,6 +134,11 @@ impl Rekey {
         Reply::data_and_top_level(&self.progress(self.verification.as_ref().map(|it| &it.quorum), shows_nonce))
     }
 
+    fn completion(&self, dealt: &Dealt) -> Result<Reply> {
+        let (nonce, terms) = (&self.quorum.nonce, Some(self.terms(true)));
+        Reply::data_and_top_level(&Complete { nonce, complete: true, shares: Some(dealt), terms })
+    }
+
     fn backup_of(&self, dealt: &Dealt) -> Backup {
         let mut shares = BTreeMap::<_, Vec<_>>::new();
         for (holder, message) in self.holders.iter().zip(&dealt.messages) {
@@ -125,14 +148,36 @@ impl Rekey {
     }
 }
 
-/// A cluster has unseal keys or recovery keys, never both, so all the routes share one attempt.
-fn must_be_the_target(call: &Call<'_, '_>) -> Result<()> {
-    match (call.path.contains("recovery"), current_keys(call)?.record.auto.is_some()) {
-        (true, false) => Err(Error::invalid("recovery rekeying not supported: a Shamir seal has no recovery keys")),
-        (false, true) => Err(Error::invalid(
-            "an auto seal has no unseal keys; rekey the recovery keys (-target=recovery), which replaces the root key too",
-        )),
-        _ => Ok(()),
+impl Target {
+    fn of(call: &Call<'_, '_>) -> Result<Self> {
+        match (call.path.contains("recovery"), current_keys(call)?.record.auto.is_some()) {
+            (true, false) => Err(Error::invalid("recovery rekeying not supported: a Shamir seal has no recovery keys")),
+            (false, true) => Ok(Self::RootKey),
+            _ => Ok(Self::Shares),
+        }
+    }
+}
+
+impl Start {
+    fn check(&self, target: Target, lock: &Lock) -> Result<SealConfig> {
+        if target == Target::RootKey {
+            let is_about_shares = !self.pgp_keys.is_empty()
+                || self.backup
+                || self.require_verification
+                || self.emergency_unseal.is_some();
+            let refusal = "pgp_keys, backup, require_verification and emergency_unseal need new shares, \
+                 which an auto seal gives only in a rekey of the recovery keys (-target=recovery)";
+            return if is_about_shares { Err(Error::invalid(refusal)) } else { Ok(lock.config) };
+        }
+        let config = SealConfig { shares: self.secret_shares, threshold: self.secret_threshold }.check()?;
+        Error::refuse_if([
+            (self.backup && self.pgp_keys.is_empty(), "backup needs pgp_keys: shares are never kept unencrypted"),
+            (
+                lock.auto.is_none() && self.emergency_unseal == Some(true),
+                "emergency_unseal does not apply to a Shamir seal",
+            ),
+        ])?;
+        Ok(config)
     }
 }
 
@@ -153,24 +198,19 @@ fn status_reply(call: &Call<'_, '_>, rekey: Option<&Rekey>, shows_nonce: bool) -
 }
 
 pub(super) fn status(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
-    must_be_the_target(call)?;
-    status_reply(call, call.txn.get_once(REKEY)?.as_ref(), may_see_nonce(call, Ceremony::Rekey))
+    status_reply(call, Rekey::find(call)?.as_ref(), may_see_nonce(call, Ceremony::Rekey))
 }
 
 pub(super) fn start(call: &mut Call<'_, '_>, start: Start) -> Result<Reply> {
-    must_be_the_target(call)?;
-    if call.txn.get_once::<Rekey>(REKEY)?.is_some() {
-        return Err(Error::invalid("rekey already in progress"));
-    }
-    let config = SealConfig { shares: start.secret_shares, threshold: start.secret_threshold }.check()?;
-    if start.backup && start.pgp_keys.is_empty() {
-        return Err(Error::invalid("backup needs pgp_keys: shares are never kept unencrypted"));
+    let target = Target::of(call)?;
+    if let Some(running) = call.txn.get_once::<Rekey>(REKEY)? {
+        let whose = if running.target == target { "" } else { ", for the other -target" };
+        return Err(Error::Invalid(format!("rekey already in progress{whose}")));
     }
     let lock = current_keys(call)?.record.lock();
-    if lock.auto.is_none() && start.emergency_unseal == Some(true) {
-        return Err(Error::invalid("emergency_unseal does not apply to a Shamir seal"));
-    }
+    let config = start.check(target, &lock)?;
     let rekey = Rekey {
+        target,
         config,
         holders: call.compute("holders", move || Recipient::of_shares("pgp_keys", &start.pgp_keys, config))?.to_vec(),
         wants_backup: start.backup,
@@ -184,8 +224,10 @@ pub(super) fn start(call: &mut Call<'_, '_>, start: Start) -> Result<Reply> {
 }
 
 pub(super) fn cancel(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
-    must_be_the_target(call)?;
-    call.txn.delete(REKEY).map(|()| Reply::empty())
+    if Rekey::find(call)?.is_some() {
+        call.txn.delete(REKEY)?;
+    }
+    Ok(Reply::empty())
 }
 
 pub(super) fn update(call: &mut Call<'_, '_>, given: Submission) -> Result<Reply> {
@@ -198,7 +240,11 @@ pub(super) fn update(call: &mut Call<'_, '_>, given: Submission) -> Result<Reply
     match tally {
         Tally::Waiting => status_reply(call, Some(&rekey), true),
         Tally::Wrong => Ok(Reply::refusal(&wrong_shares())),
-        Tally::Reached(_) => deal(call, rekey),
+        Tally::Reached(_) if rekey.target == Target::Shares => deal(call, rekey),
+        Tally::Reached(recovery_key) => {
+            let warning = take_effect(call, &rekey, &recovery_key, None)?;
+            Ok(rekey.completion(&Dealt::default())?.warn_if(warning))
+        }
     }
 }
 
@@ -217,12 +263,10 @@ fn deal(call: &mut Call<'_, '_>, mut rekey: Rekey) -> Result<Reply> {
     } else {
         take_effect(call, &rekey, shares_key, backup)?
     };
-    let terms = Some(rekey.terms(true));
-    let complete = Complete { nonce: &rekey.quorum.nonce, complete: true, shares: Some(dealt), terms };
-    Ok(Reply::data_and_top_level(&complete)?.warn_if(warning))
+    Ok(rekey.completion(dealt)?.warn_if(warning))
 }
 
-/// Returns a warning that names the members which will still want the old shares.
+/// Returns a warning that names the members which will miss it.
 fn take_effect(
     call: &mut Call<'_, '_>,
     rekey: &Rekey,
@@ -239,13 +283,15 @@ fn take_effect(
     call.txn.delete(REKEY)?;
     // It was begun under the old shares, and may hold some.
     call.txn.delete(GENERATE_ROOT)?;
-    if record.auto.is_some() {
-        return Ok(None);
-    }
 
     let absent = call.node.replica.peers()?.into_iter().filter(|peer| peer.last_heard.is_none_or(|age| age > SILENCE));
     let absent = absent.map(|peer| peer.seat.member.name).collect::<Vec<_>>().join(", ");
-    let warning = format!("Keep the old shares until these nodes have been unsealed with them and caught up: {absent}");
+    let warning = match record.auto {
+        Some(_) => {
+            format!("The old root key leads to the new one until these nodes have caught up or are removed: {absent}")
+        }
+        None => format!("Keep the old shares until these nodes have been unsealed with them and caught up: {absent}"),
+    };
     Ok((!absent.is_empty()).then_some(warning))
 }
 
@@ -276,37 +322,4 @@ pub(super) fn verify(call: &mut Call<'_, '_>, given: Submission) -> Result<Reply
     }
     call.txn.put(REKEY, &rekey)?;
     if matches!(tally, Tally::Wrong) { Ok(Reply::refusal(&wrong_shares())) } else { rekey.verification_reply(true) }
-}
-
-/// While new shares await verification, it is they that a holder may be missing.
-pub(super) fn read_backup(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
-    #[derive(Serialize)]
-    struct Shown<'b> {
-        nonce: &'b str,
-        keys: BTreeMap<&'b str, Vec<String>>,
-        keys_base64: BTreeMap<&'b str, Vec<String>>,
-    }
-    must_be_the_target(call)?;
-    let unverified = call.txn.get_once::<Rekey>(REKEY)?.and_then(|rekey| rekey.verification?.backup);
-    let backup = unverified.or(current_keys(call)?.record.backup.clone());
-    let Backup { nonce, shares } = &backup.ok_or_else(|| Error::invalid("no backed-up keys found"))?;
-    let spelt = |spell: fn(&ByteBuf) -> String| {
-        shares.iter().map(|(holder, messages)| (&**holder, messages.iter().map(spell).collect())).collect()
-    };
-    let (keys, keys_base64) = (spelt(|message| hex::encode(message)), spelt(|message| STANDARD.encode(message)));
-    Reply::data_and_top_level(&Shown { nonce, keys, keys_base64 })
-}
-
-pub(super) fn delete_backup(call: &mut Call<'_, '_>, _: NoInput) -> Result<Reply> {
-    must_be_the_target(call)?;
-    if let Some(mut rekey) = call.txn.get_once::<Rekey>(REKEY)?
-        && rekey.verification.as_mut().and_then(|verification| verification.backup.take()).is_some()
-    {
-        call.txn.put(REKEY, &rekey)?;
-    }
-    let mut record = current_keys(call)?.record.clone();
-    if record.backup.take().is_some() {
-        record.store(call.txn)?;
-    }
-    Ok(Reply::empty())
 }
