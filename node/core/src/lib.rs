@@ -5,6 +5,7 @@ mod agenda;
 mod audit;
 mod autopilot;
 pub mod backend;
+mod backlog;
 mod barrier;
 mod ceremony;
 mod cluster;

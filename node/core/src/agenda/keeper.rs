@@ -9,6 +9,7 @@ use tokio::task::{Id, JoinSet};
 
 use super::{Appointment, Work, key, pause_after, transact};
 use crate::backend::Call;
+use crate::backlog::Backlog;
 use crate::error::Result;
 use crate::storage::keys::AGENDA;
 use crate::time::Time;
@@ -20,6 +21,7 @@ const AT_ONCE: usize = 64;
 
 pub(crate) async fn run(node: Arc<Unsealed>) {
     let (mut tasks, mut running) = (JoinSet::new(), HashMap::<Id, String>::new());
+    let mut backlog = Backlog::new(AGENDA);
     loop {
         // A task that panicked or lost its leader still has its appointment, and must not be started again at once.
         let mut ended = tokio::time::timeout(LOOK_EVERY, next_ended(&mut tasks)).await.ok();
@@ -35,12 +37,14 @@ pub(crate) async fn run(node: Arc<Unsealed>) {
         if node.replica.condition() != Condition::Leading {
             continue;
         }
-        for entry in due(&node).unwrap_or_default() {
+        let running_before = running.len();
+        for entry in backlog.due(&node, AT_ONCE).await.unwrap_or_default() {
             if running.len() < AT_ONCE && !running.values().any(|known| *known == entry) {
                 let (node, key) = (node.clone(), [AGENDA, &entry].concat());
                 running.insert(tasks.spawn(async move { keep(&node, &key).await.is_ok() }).id(), entry);
             }
         }
+        backlog.rest_after(running.len() - running_before).await;
     }
 }
 
@@ -49,10 +53,6 @@ async fn next_ended(tasks: &mut JoinSet<bool>) -> (Id, bool) {
         Some(joined) => joined.unwrap_or_else(|panic| (panic.id(), false)),
         None => std::future::pending().await,
     }
-}
-
-fn due(node: &Unsealed) -> Result<Vec<String>> {
-    node.read(&*node.view()?).scan_due(AGENDA, Time::now(), AT_ONCE)
 }
 
 async fn keep(node: &Unsealed, entry: &str) -> Result<()> {

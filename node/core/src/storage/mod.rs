@@ -1,7 +1,6 @@
 //! Typed, encrypted, cached access to the replicated store.
 
 mod cache;
-mod due;
 pub(crate) mod keys;
 mod scoped;
 mod transaction;

@@ -146,11 +146,16 @@ impl<'t> Transaction<'t> {
     }
 
     pub fn list(&self, prefix: &str, after: Option<&str>, limit: usize) -> Result<Vec<String>> {
-        self.names(prefix, after, limit, |rest| rest.split_inclusive('/').next().unwrap_or(rest))
+        self.names(prefix, after, None, limit, |rest| rest.split_inclusive('/').next().unwrap_or(rest))
     }
 
     pub fn scan(&self, prefix: &str, after: Option<&str>, limit: usize) -> Result<Vec<String>> {
-        self.names(prefix, after, limit, |rest| rest)
+        self.names(prefix, after, None, limit, |rest| rest)
+    }
+
+    /// Neither bound is included, and no key beyond them is looked at.
+    pub fn scan_between(&self, prefix: &str, after: &str, before: &str, limit: usize) -> Result<Vec<String>> {
+        self.names(prefix, Some(after), Some(before), limit, |rest| rest)
     }
 
     pub fn blind(&self, domain: &str, name: &str) -> String {
@@ -158,8 +163,19 @@ impl<'t> Transaction<'t> {
     }
 
     /// `name_of` gives the start of a key's rest, under which that key is listed.
-    fn names(&self, prefix: &str, after: Option<&str>, limit: usize, name_of: fn(&str) -> &str) -> Result<Vec<String>> {
-        let until = if prefix.is_empty() { char::MAX.into() } else { end_of(prefix) };
+    fn names(
+        &self,
+        prefix: &str,
+        after: Option<&str>,
+        before: Option<&str>,
+        limit: usize,
+        name_of: fn(&str) -> &str,
+    ) -> Result<Vec<String>> {
+        let until = match before {
+            Some(before) => [prefix, before].concat(),
+            None if prefix.is_empty() => char::MAX.into(),
+            None => end_of(prefix),
+        };
         let (mut cursor, mut names) = (self.reader.cursor(&self.changes, &until), Vec::new());
         let mut from = [prefix, after.unwrap_or_default()].concat();
         if from.as_str() < FIRST_KEY {
@@ -227,6 +243,8 @@ mod tests {
         assert_eq!(txn.list("p/", Some("a"), 2).unwrap(), ["a-", "a/"]);
         assert_eq!(txn.list("p/", Some("a/"), 1).unwrap(), ["a0"]);
         assert_eq!(txn.scan("p/", Some("a/x"), 2).unwrap(), ["a/y/z", "a0"]);
+        assert_eq!(txn.scan_between("p/", "a-", "a0", 9).unwrap(), ["a/", "a/x", "a/y/z"]);
+        assert!(txn.scan_between("p/", "a0", "a", 9).unwrap().is_empty());
         txn.delete_prefix("p/").unwrap();
         assert_eq!(txn.scan("p", None, 9).unwrap(), ["", "0"]);
         assert_eq!(Transaction::read_only(Reader::new(&view), &barrier, &cache).delete("p"), Err(Error::NeedsLeader));

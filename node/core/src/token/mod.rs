@@ -20,7 +20,7 @@ use std::time::Duration;
 
 pub(crate) use caller::{Caller, Credential};
 pub(crate) use issue::{create_root, create_wrapping, envelope};
-pub(crate) use remove::{revoke, revoke_by_lease, spend_use, sweep};
+pub(crate) use remove::{remove_expired, revoke, revoke_by_lease, spend_use, sweep_departed};
 pub(crate) use routes::{routes, tidy};
 use serde::{Deserialize, Serialize};
 
@@ -81,6 +81,9 @@ pub(crate) struct Parent {
 #[derive(Serialize, Deserialize)]
 struct Departed {
     children_live_on: bool,
+    /// The last key that the sweeper has cleared, so that it need not pass the deleted ones again.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    cleared: String,
 }
 
 /// A token that is valid now.

@@ -22,7 +22,7 @@ pub(super) fn remove(txn: &mut Transaction<'_>, hash: &str, children_live_on: bo
     }
     for belongings in [children_of, leases_of, cubbyhole_of] {
         if !txn.scan(&belongings(&token.serial), None, 1)?.is_empty() {
-            return txn.put(&departed_key(&token.serial), &Departed { children_live_on });
+            return txn.put(&departed_key(&token.serial), &Departed { children_live_on, cleared: String::new() });
         }
     }
     Ok(())
@@ -47,38 +47,55 @@ pub(crate) fn spend_use(txn: &mut Transaction<'_>, found: &Found) -> Result<()> 
     }
 }
 
-/// Removes some expired tokens, and some of what departed ones have left. Writes nothing if there is neither.
-pub(crate) fn sweep(txn: &mut Transaction<'_>, now: Time) -> Result<()> {
-    for entry in txn.scan_due(TOKEN_EXPIRY, now, SWEPT_AT_ONCE)? {
-        txn.delete(&[TOKEN_EXPIRY, &entry].concat())?;
-        remove(txn, entry.rsplit('/').next().unwrap_or_default(), false)?;
+/// `entries` are from the index by expiry, as it was a moment ago.
+pub(crate) fn remove_expired(txn: &mut Transaction<'_>, entries: &[String], now: Time) -> Result<()> {
+    for entry in entries {
+        let hash = entry.rsplit('/').next().unwrap_or_default();
+        match stored(txn, hash)? {
+            Some(token) if token.lifetime.has_ended(now) => remove(txn, hash, false)?,
+            // It has been renewed meanwhile, or the clock was put back.
+            Some(token) if token.index_keys(hash).any(|key| key.strip_prefix(TOKEN_EXPIRY) == Some(entry)) => continue,
+            _ => {}
+        }
+        txn.delete(&[TOKEN_EXPIRY, entry].concat())?;
     }
+    Ok(())
+}
+
+/// Removes some of what departed tokens have left. Writes nothing if there is none.
+pub(crate) fn sweep_departed(txn: &mut Transaction<'_>, now: Time) -> Result<()> {
     let mut budget = SWEPT_AT_ONCE;
     for serial in txn.scan(DEPARTED, None, SWEPT_AT_ONCE)? {
-        let live_on = txn.get::<Departed>(&departed_key(&serial))?.is_some_and(|departed| departed.children_live_on);
-        for hash in take(txn, &children_of(&serial), &mut budget)? {
+        let Some(mut departed) = txn.get_once::<Departed>(&departed_key(&serial))? else { continue };
+        for hash in departed.take(txn, &children_of(&serial), &mut budget)? {
             match stored(txn, &hash)? {
-                Some(child) if live_on => {
+                Some(child) if departed.children_live_on => {
                     txn.put(&token_key(&hash), &Token { parent: None, ..Token::clone(&child) })?
                 }
                 _ => remove(txn, &hash, false)?,
             }
         }
-        for key in take(txn, &leases_of(&serial), &mut budget)? {
+        for key in departed.take(txn, &leases_of(&serial), &mut budget)? {
             lease::end_soon(txn, &key, now)?;
         }
-        take(txn, &cubbyhole_of(&serial), &mut budget)?;
+        departed.take(txn, &cubbyhole_of(&serial), &mut budget)?;
         if budget == 0 {
-            break;
+            return txn.put(&departed_key(&serial), &departed);
         }
         txn.delete(&departed_key(&serial))?;
     }
     Ok(())
 }
 
-/// Deletes as many keys under `prefix` as the budget allows, and returns them.
-fn take(txn: &mut Transaction<'_>, prefix: &str, budget: &mut usize) -> Result<Vec<String>> {
-    let names = txn.scan(prefix, None, *budget)?;
-    *budget -= names.len();
-    names.iter().try_for_each(|name| txn.delete(&[prefix, name].concat())).map(|()| names)
+impl Departed {
+    /// Deletes as many keys under `prefix` as the budget allows, and returns them.
+    fn take(&mut self, txn: &mut Transaction<'_>, prefix: &str, budget: &mut usize) -> Result<Vec<String>> {
+        let names = txn.scan(prefix, self.cleared.strip_prefix(prefix), *budget)?;
+        *budget -= names.len();
+        for name in &names {
+            self.cleared = [prefix, name].concat();
+            txn.delete(&self.cleared)?;
+        }
+        Ok(names)
+    }
 }
