@@ -13,11 +13,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::limits::MAX_HEADER_BYTES;
 use super::watch::{Activity, Overdue, Watched};
 use super::{Handler, Lifecycle, Listener};
 use crate::metrics::{self, Counted};
 
-const MAX_HEADER_BYTES: usize = 256 << 10;
 const MAX_STREAMS: u32 = 250;
 /// How long a connection that has no request left may take to close politely.
 const LINGER: Duration = Duration::from_secs(5);

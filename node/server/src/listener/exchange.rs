@@ -14,7 +14,7 @@ use strongroom_core::http::{HeaderLines, Headers, is_upload};
 use tokio::time::timeout;
 
 use super::connection::Client;
-use super::limits::{self, Refusal};
+use super::limits::{self, MAX_HEADER_BYTES, Refusal};
 use super::streams::{self, Download};
 use super::{Handler, forwarded};
 use crate::metrics::{self, Counted};
@@ -107,6 +107,11 @@ impl<H: Handler> Client<H> {
 
     fn decode(&self, head: &Parts) -> Result<Request, Refusal> {
         let config = &self.listener.config;
+        // hyper's own limit lets through whatever came with the read that crossed it.
+        let header_bytes: usize = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        if header_bytes > MAX_HEADER_BYTES {
+            return Err(Refusal::new(431, &format!("the request's headers are larger than {MAX_HEADER_BYTES} bytes")));
+        }
         let client = match &config.forwarded_for {
             Some(rules) => forwarded::client_address(rules, self.peer, &head.headers)?,
             None => self.peer,

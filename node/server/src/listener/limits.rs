@@ -16,6 +16,8 @@ use crate::{Response, metrics};
 /// How long the rest of a refused request is read and thrown away, unless it is an upload.
 pub(super) const DISCARD_TIME: Duration = Duration::from_secs(5);
 
+pub(super) const MAX_HEADER_BYTES: usize = 256 << 10;
+
 /// A smaller reply costs no more than the buffers of the connection that carries it.
 const SMALLEST_CHARGED_REPLY: usize = 16 << 10;
 

@@ -118,6 +118,7 @@ async fn each_refusal_names_its_limit() {
     let chunks = "3\r\n123\r\n2\r\n45\r\n0\r\n\r\n";
     expect(&served.ask("PUT /v1/a", "Transfer-Encoding: chunked\r\n", chunks).await, 413, "max_request_size");
     expect(&served.ask("GET /v1/a", "X-Vault-Token: 12345\r\n", "").await, 400, "max_token_header_size");
+    expect(&served.ask("GET /v1/a", &format!("A: {}\r\n", "a".repeat(256 << 10)), "").await, 431, "");
     expect(&served.ask("GET /v1/hold", "", "").await, 504, "max_request_duration");
     expect(&served.ask("BREW /v1/a", "", "").await, 405, r#"{"errors":[]}"#);
     expect(&served.ask("GET /ui/", "", "").await, 404, r#"{"errors":[]}"#);
