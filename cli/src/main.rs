@@ -41,6 +41,8 @@ const VERSION: Command = Command {
 };
 
 fn main() -> ExitCode {
+    // With huge pages, each thread's few kilobytes of heap would make megabytes resident.
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
     tls::install_provider();
     match run(std::env::args_os().skip(1).collect()) {
         Ok(()) => ExitCode::SUCCESS,

@@ -36,6 +36,8 @@ const FLAGS: &[Flag] = &[
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 fn main() -> ExitCode {
+    // With huge pages, each thread's few kilobytes of heap would make megabytes resident.
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
     match run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -5,12 +5,15 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use rocksdb::{BlockBasedOptions, DB, DBCompressionType, DBRecoveryMode, Env, LogLevel, Options};
+use rocksdb::{
+    BlockBasedIndexType, BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode, Env, LogLevel, Options,
+};
 
 use crate::error::{OpenError, Result};
 
 const FORMAT: &str = "strongroom-store 1";
 const STATE_PREFIX: &str = "state-";
+const BLOCK_CACHE_BYTES: usize = 48 << 20;
 
 pub(crate) enum Folder {
     Disk { path: PathBuf, _lock: File },
@@ -54,6 +57,12 @@ impl Folder {
     pub fn open_state(&self, generation: u64, create: bool) -> Result<DB> {
         let mut tables = BlockBasedOptions::default();
         tables.set_bloom_filter(10.0, false);
+        // Indexes and filters are read in pieces, through the cache, so that memory does not grow with the data.
+        tables.set_block_cache(&Cache::new_lru_cache(BLOCK_CACHE_BYTES));
+        tables.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+        tables.set_partition_filters(true);
+        tables.set_cache_index_and_filter_blocks(true);
+        tables.set_pin_top_level_index_and_filter(true);
         let mut options = common_options();
         options.create_if_missing(create);
         options.set_error_if_exists(create);

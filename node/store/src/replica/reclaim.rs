@@ -14,10 +14,13 @@ const BYTES_IN_A_ROUND: u64 = 256 << 20;
 const LEAST_BYTES: u64 = 8 << 20;
 /// Rewriting the state takes at most one part in this many of the time.
 const REST_FOR_WORK: u32 = 50;
+/// A guess, for a node that has not rewritten its state yet.
+const BYTES_REWRITTEN_IN_A_SECOND: u64 = 100 << 20;
 
 impl Replica {
     pub(super) async fn reclaim(self: Arc<Self>) {
-        let mut next_compaction = Instant::now();
+        let work = Duration::from_secs(self.state.bytes() / BYTES_REWRITTEN_IN_A_SECOND);
+        let mut next_compaction = Instant::now() + work * REST_FOR_WORK;
         loop {
             // What came during the round stays in the log, for followers that are a little behind.
             let (start, appended, applied) = (Instant::now(), self.log.bytes_appended(), self.view().index());

@@ -1,0 +1,49 @@
+//! Takes the place of the `base2histogram` crate, and keeps nothing.
+//!
+//! openraft fills histograms even without its `runtime-stats` feature, when nobody can read them, and the real crate
+//! builds 25 MiB of tables for them: half of an idle node. With that feature, openraft does not compile against this.
+
+use std::marker::PhantomData;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Histogram<T = ()>(PhantomData<T>);
+
+impl<T> Histogram<T> {
+    pub fn new() -> Self {
+        Self(PhantomData)
+    }
+
+    pub fn record(&mut self, _value: u64) {}
+
+    pub fn record_n(&mut self, _value: u64, _times: u64) {}
+
+    pub fn percentile_stats(&self) -> PercentileStats {
+        PercentileStats::default()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PercentileStats {
+    pub samples: u64,
+    pub p0_1: u64,
+    pub p1: u64,
+    pub p5: u64,
+    pub p10: u64,
+    pub p50: u64,
+    pub p90: u64,
+    pub p99: u64,
+    pub p99_9: u64,
+}
+
+#[derive(Default)]
+pub struct AsciiChart;
+
+impl AsciiChart {
+    pub fn new() -> Self {
+        Self
+    }
+
+    pub fn add(self, _name: &str, _series: Histogram) -> Self {
+        self
+    }
+}
