@@ -81,7 +81,7 @@ fn run(flags: &Parsed) -> Result<()> {
     }
 
     process::protect(!config.disable_mlock)?;
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(config.threads()).enable_all().build()?;
     let outcome = runtime.block_on(async {
         let node = Node::open(config).await?;
         let welcome = match &dev {

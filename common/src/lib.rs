@@ -11,6 +11,7 @@ pub mod otp;
 pub mod request_id;
 pub mod route_class;
 pub mod text;
+pub mod threads;
 pub mod tls;
 pub mod token;
 pub mod web;

@@ -9,6 +9,7 @@ use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, ServerConfig};
 use strongroom_common::hcl::{self, Block, Document, Error};
 use strongroom_common::logging::{Format, Level};
+use strongroom_common::threads;
 use strongroom_common::tls::{self, CertResolver, ClientTls};
 use tracing::warn;
 
@@ -18,7 +19,6 @@ use crate::front::upgrade::MOST_SOCKETS;
 
 /// A resend must come well within the time for which the cluster remembers a request.
 const LONGEST_HOLD: Duration = Duration::from_secs(30);
-const MOST_THREADS: usize = 1024;
 /// Keys of a node's listener that keep clients out. Ignoring one would let them in.
 const UNSUPPORTED_RESTRICTIONS: [&str; 3] =
     ["tls_cipher_suites", "x_forwarded_for_authorized_addrs", "require_request_header"];
@@ -116,14 +116,11 @@ impl Config {
         if listeners.iter().any(|api| api.purpose == Purpose::Api && api.max_request_size > limits.max_buffered_bytes) {
             return Err(root.error("a listener's \"max_request_size\" is larger than \"max_buffered_bytes\""));
         }
-        // One core is left to the kernel's network work, and to whatever shares the machine.
-        let spare_cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() - 1).max(1);
-        let threads = |count| Some(count).filter(|n| (1..=MOST_THREADS).contains(n)).ok_or("must be from 1 to 1024");
         let mut config = Self {
             listeners,
             cluster: Arc::new(ClusterConfig::read(&cluster)?),
             limits,
-            threads: root.get_with("threads", threads)?.unwrap_or(spare_cores),
+            threads: threads::read(&root)?.unwrap_or_else(threads::spare_cores),
             upgrade_socket: root.get("upgrade_socket")?,
             log_level: root.get_with("log_level", |text: String| text.parse())?.unwrap_or_default(),
             log_format: root.get_with("log_format", |text: String| text.parse())?.unwrap_or_default(),

@@ -28,7 +28,8 @@ impl Workers {
     /// The threads last as long as the process.
     pub fn start(count: usize) -> io::Result<Self> {
         let start_one = |index| {
-            let runtime = Builder::new_current_thread().enable_all().build()?;
+            // New connections come through the global queue, and would otherwise starve while the worker is busy.
+            let runtime = Builder::new_current_thread().global_queue_interval(2).enable_all().build()?;
             let handle = runtime.handle().clone();
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
                 INDEX.set(index);

@@ -13,6 +13,7 @@ mod recovery;
 mod replica;
 mod rpc;
 mod store;
+mod thread;
 
 pub use changes::{Change, Changes};
 pub use disk::{DURABLE_PREFIX, Observer, View};

@@ -9,12 +9,14 @@ use crate::disk::{Folder, Log, State, View};
 use crate::error::{Error, OpenError, Result};
 use crate::format::{Member, NodeId};
 use crate::rpc::Port;
+use crate::thread::RaftThread;
 
 /// Methods that write wait for the disk.
 pub struct Store {
     pub(crate) log: Log,
     pub(crate) state: Arc<State>,
     pub(crate) port: Port,
+    pub(crate) thread: Arc<RaftThread>,
 }
 
 impl Store {
@@ -31,7 +33,9 @@ impl Store {
     fn new(folder: Folder, listeners: Vec<TcpListener>) -> Result<Self> {
         let log = Log::open(&folder)?;
         let state = Arc::new(State::open(Arc::new(folder), log.clone())?);
-        Ok(Self { log, state, port: Port::open(listeners)? })
+        let thread = Arc::new(RaftThread::start()?);
+        let _on_the_thread = thread.runtime.enter();
+        Ok(Self { log, state, port: Port::open(listeners)?, thread: thread.clone() })
     }
 
     /// Before Raft has caught up, only keys under [`DURABLE_PREFIX`](crate::DURABLE_PREFIX) are sure to be recent.

@@ -6,7 +6,6 @@
 
 use std::any::Any;
 use std::sync::{Arc, LazyLock};
-use std::thread::available_parallelism;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -22,8 +21,7 @@ use crate::unsealed::Unsealed;
 const MOST_ERRANDS: usize = 32;
 
 /// One core is left for other requests.
-static WORKERS: LazyLock<Semaphore> =
-    LazyLock::new(|| Semaphore::new(available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1))));
+static WORKERS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(strongroom_common::threads::spare_cores()));
 /// For work that can take seconds, and would keep logins waiting if it had one of those.
 static LONG_WORKER: Semaphore = Semaphore::const_new(1);
 static QUEUE: Semaphore = Semaphore::const_new(512);

@@ -25,6 +25,7 @@ pub(crate) use listener::{ForwardedFor, Limits, ListenerConfig, TlsConfig};
 pub(crate) use storage::Storage;
 use strongroom_common::hcl::{self, Block, Document};
 use strongroom_common::logging::{Format, Level};
+use strongroom_common::threads;
 use strongroom_core::config::{AuditConfig, ConsistencyConfig, DEFAULT_CACHE_BYTES, LockoutConfig};
 use strongroom_core::kms::SealSetting;
 
@@ -59,6 +60,7 @@ pub struct Config {
     default_lease_ttl: Option<Duration>,
     max_lease_ttl: Option<Duration>,
     default_max_request_duration: Option<Duration>,
+    threads: Option<usize>,
     cache_bytes: Option<usize>,
     disable_cache: bool,
     shutdown_delay: Option<Duration>,
@@ -115,6 +117,7 @@ impl Config {
         set(&mut self.default_lease_ttl, positive::<Duration>(root, "default_lease_ttl")?);
         set(&mut self.max_lease_ttl, positive::<Duration>(root, "max_lease_ttl")?);
         set(&mut self.default_max_request_duration, positive::<Duration>(root, "default_max_request_duration")?);
+        set(&mut self.threads, threads::read(root)?);
         set(&mut self.cache_bytes, root.get::<usize>("cache_bytes")?);
         set(&mut self.disable_cache, root.get::<bool>("disable_cache")?);
         set(&mut self.shutdown_delay, root.get::<Duration>("shutdown_delay")?);
@@ -235,6 +238,10 @@ impl Config {
     pub(crate) fn max_json_depth(&self) -> usize {
         let configured = self.listeners.iter().filter_map(|listener| listener.max_json_depth);
         configured.min().unwrap_or(listener::DEFAULT_MAX_JSON_DEPTH)
+    }
+
+    pub fn threads(&self) -> usize {
+        self.threads.unwrap_or_else(threads::spare_cores)
     }
 
     pub(crate) fn cache_bytes(&self) -> usize {

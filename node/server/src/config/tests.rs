@@ -38,6 +38,12 @@ fn defaults_are_vaults() {
 }
 
 #[test]
+fn threads_are_the_spare_cores_unless_set() {
+    assert_eq!(load(&[STORAGE, &listener("")]).threads(), threads::spare_cores());
+    assert_eq!(load(&[STORAGE, &listener(""), "threads = 37"]).threads(), 37);
+}
+
+#[test]
 fn hcl_and_json_give_the_same_settings() {
     let hcl = r#"
         backend "raft" {

@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::Folder;
+use super::tail::Tail;
 use crate::error::{Error, Result};
 use crate::format::{Entry, LogId, NodeId, Payload, Roster, Types, Vote, decode, encode};
 
@@ -27,7 +28,7 @@ const GENERATION: &str = "raft/generation";
 const REMOVED: &str = "raft/removed";
 const NODE_RECORD: &str = "node/";
 /// One message to a follower holds about this much, so that catching up needs little memory.
-const BYTES_PER_MESSAGE: usize = 1 << 20;
+pub(super) const BYTES_PER_MESSAGE: usize = 1 << 20;
 
 #[derive(Clone)]
 pub(crate) struct Log(Arc<Shared>);
@@ -38,6 +39,7 @@ struct Shared {
     has_disk: bool,
     /// Read twice for each replication message.
     vote: Mutex<Option<Vote>>,
+    tail: Mutex<Tail>,
     bytes_appended: AtomicU64,
     syncer: mpsc::Sender<OnSynced>,
 }
@@ -61,7 +63,14 @@ impl Log {
             }
         })?;
         let vote = Mutex::new(decode(db.get_pinned(VOTE)?)?);
-        Ok(Self(Arc::new(Shared { db, has_disk, vote, bytes_appended: AtomicU64::new(0), syncer })))
+        Ok(Self(Arc::new(Shared {
+            db,
+            has_disk,
+            vote,
+            tail: Mutex::default(),
+            bytes_appended: AtomicU64::new(0),
+            syncer,
+        })))
     }
 
     pub fn node_id(&self) -> Result<Option<NodeId>> {
@@ -95,6 +104,7 @@ impl Log {
     /// Becomes another node with another state, in one step. Node records stay.
     pub fn start_over(&self, id: NodeId, generation: u64) -> Result<()> {
         let mut batch = WriteBatch::default();
+        self.0.tail.lock().clear();
         batch.delete_range([ENTRY], AFTER_ENTRIES);
         [VOTE, PURGED, REMOVED].into_iter().for_each(|key| batch.delete(key));
         batch.put(NODE_ID, encode(&id)?);
@@ -145,6 +155,7 @@ impl Log {
     /// ends before the state does, and is replaced.
     pub fn append_offline(&self, entries: &[Entry], after_state: Option<LogId>) -> Result<()> {
         let (mut batch, mut vote) = (WriteBatch::default(), self.0.vote.lock());
+        self.0.tail.lock().clear();
         if let Some(applied) = after_state {
             batch.delete_range([ENTRY], AFTER_ENTRIES);
             batch.put(PURGED, encode(&applied)?);
@@ -191,9 +202,8 @@ impl Log {
     }
 
     fn read(&self, from: u64, until: u64, mut byte_budget: usize) -> Result<Vec<EntryOf<Types>>> {
-        // The usual read is of the one entry just appended, which needs no iterator.
-        if from.checked_add(1) == Some(until) {
-            return decode::<Entry>(self.0.db.get_pinned(entry_key(from))?)?.into_iter().map(Entry::try_into).collect();
+        if let Some(entries) = self.0.tail.lock().get(from, until) {
+            return Ok(entries);
         }
         let (mut stored, mut entries) = (self.entries(from, until), Vec::new());
         stored.seek_to_first();
@@ -294,7 +304,9 @@ impl RaftLogStorage<Types> for Log {
     {
         let mut batch = WriteBatch::default();
         for entry in entries {
-            batch.put(entry_key(entry.log_id.index), encode(&Entry::from(entry))?);
+            let encoded = encode(&Entry::from(entry.clone()))?;
+            batch.put(entry_key(entry.log_id.index), &encoded);
+            self.0.tail.lock().push(entry, encoded.len());
         }
         self.0.bytes_appended.fetch_add(batch.size_in_bytes() as u64, Ordering::Relaxed);
         Ok(self.write_then(batch, |outcome| callback.io_completed(outcome.map_err(Into::into)))?)
@@ -303,12 +315,14 @@ impl RaftLogStorage<Types> for Log {
     /// Synced, since the state may reach the disk at any time, and must never get ahead of entries that it replaced.
     async fn truncate_after(&mut self, last_kept: Option<LogIdOf<Types>>) -> io::Result<()> {
         let mut batch = WriteBatch::default();
+        self.0.tail.lock().clear();
         batch.delete_range(entry_key(last_kept.map_or(0, |id| id.index + 1)).as_slice(), &AFTER_ENTRIES);
         Ok(self.write_durably(batch).await?)
     }
 
     async fn purge(&mut self, last_purged: LogIdOf<Types>) -> io::Result<()> {
         let mut batch = WriteBatch::default();
+        self.0.tail.lock().clear();
         batch.put(PURGED, encode(&LogId::from(last_purged))?);
         batch.delete_range(entry_key(0), entry_key(last_purged.index + 1));
         Ok(self.write_then(batch, drop)?)

@@ -21,6 +21,7 @@ use crate::format::{Accepted, Command, Session, StoredRoster, Types, encode};
 
 /// Keys under this prefix are needed before Raft starts, so a change to one is flushed as it is applied.
 pub const DURABLE_PREFIX: &str = "boot/";
+const LARGEST_QUICK_BATCH: usize = 256 << 10;
 
 /// Hears of every change before any view shows it.
 pub trait Observer: Send + Sync {
@@ -119,6 +120,15 @@ impl Machine {
     }
 }
 
+/// Whether applying it would keep Raft's thread from heartbeats.
+fn is_slow(entry: &EntryOf<Types>) -> bool {
+    match &entry.payload {
+        EntryPayload::Normal(Command::Batch { changes, .. }) => changes.len() > LARGEST_QUICK_BATCH,
+        EntryPayload::Normal(Command::Restore { .. }) => true,
+        _ => false,
+    }
+}
+
 fn snapshot_of(view: Arc<View>) -> Result<SnapshotOf<Types, Image>> {
     Ok(Snapshot { meta: view.meta()?, snapshot: Image::Live(view) })
 }
@@ -138,7 +148,7 @@ impl RaftStateMachine<Types> for Machine {
     {
         while let Some(next) = entries.next().await {
             let (entry, responder) = next?;
-            let applied = if matches!(entry.payload, EntryPayload::Normal(Command::Restore { .. })) {
+            let applied = if is_slow(&entry) {
                 let machine = self.clone();
                 blocking(move || machine.apply_entry(entry)).await?
             } else {

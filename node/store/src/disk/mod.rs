@@ -11,6 +11,7 @@ mod log;
 mod machine;
 mod restore;
 mod state;
+mod tail;
 #[cfg(test)]
 mod tests;
 mod view;

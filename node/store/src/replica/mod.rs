@@ -4,6 +4,7 @@ mod contact;
 mod election;
 mod members;
 mod monitor;
+mod pacing;
 mod read_index;
 mod reclaim;
 mod restore;
@@ -26,6 +27,7 @@ use read_index::ReadIndex;
 pub use restore::Restore;
 pub use status::{Condition, Seat, Status};
 use timing::Timing;
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use writer::Writer;
@@ -36,6 +38,7 @@ use crate::error::{Error, Result};
 use crate::format::{Member, NodeId, Types};
 use crate::rpc::{CallError, Lane, Links, Network, Request, Response, Service, Tls};
 use crate::store::Store;
+use crate::thread::RaftThread;
 
 /// A call to a leader that stays the leader is bounded by its caller, and by this as a last resort.
 const LEADER_PATIENCE: Duration = Duration::from_secs(100);
@@ -76,6 +79,9 @@ pub struct Replica {
     ready: parking_lot::Mutex<BTreeSet<NodeId>>,
     observer: Arc<dyn Observer>,
     on_forward: ForwardHandler,
+    /// The runtime that started it, which serves forwarded requests.
+    requests: Handle,
+    thread: Arc<RaftThread>,
     stop: CancellationToken,
 }
 
@@ -84,11 +90,15 @@ impl Replica {
     pub async fn start(store: &Store, config: ReplicaConfig) -> Result<Arc<Self>> {
         let (id, timing, stop) =
             (store.node_id()?, Timing::new(config.performance_multiplier), CancellationToken::new());
-        let (links, contact) = (Arc::new(Links::new(id, config.tls.client, stop.clone())), Arc::new(Contact::new()));
+        let (links, contact) = (
+            Arc::new(Links::new(id, config.tls.client, store.thread.runtime.clone(), stop.clone())),
+            Arc::new(Contact::new()),
+        );
         let raft_config = timing.raft_config(config.snapshot_threshold, config.trailing_logs)?;
         let network = Network { links: links.clone(), contact: contact.clone() };
         let machine = Machine::take_over(store.state.clone(), config.observer.clone()).await?;
-        let raft = Raft::new(id, Arc::new(raft_config), network, store.log.clone(), machine).await;
+        let raft = Raft::new(id, Arc::new(raft_config), network, store.log.clone(), machine);
+        let raft = store.thread.runtime.spawn(raft).await.map_err(|_| Error::Stopped)?;
         let replica = Arc::new(Self {
             id,
             member: config.member,
@@ -108,11 +118,14 @@ impl Replica {
             changing_roster: tokio::sync::Mutex::default(),
             observer: config.observer,
             on_forward: config.on_forward,
+            requests: Handle::current(),
+            thread: store.thread.clone(),
             stop,
         });
         store.port.serve(&(replica.clone() as Arc<dyn Service>), config.tls.server, replica.stop.clone());
         replica.spawn(Self::monitor);
-        replica.spawn(Self::propose_batches);
+        // It waits for the transaction whose turn it is, which Raft's thread must not.
+        tokio::spawn(replica.stop.clone().run_until_cancelled_owned(replica.clone().propose_batches()));
         replica.spawn(Self::run_read_rounds);
         replica.spawn(Self::catch_up);
         replica.spawn(Self::tend_roster);
@@ -205,6 +218,6 @@ impl Replica {
     }
 
     fn spawn<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, task: fn(Arc<Self>) -> F) {
-        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task(self.clone())));
+        self.thread.runtime.spawn(self.stop.clone().run_until_cancelled_owned(task(self.clone())));
     }
 }

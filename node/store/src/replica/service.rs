@@ -78,7 +78,9 @@ impl Conversation for Caller {
             }
             .boxed(),
             // An empty answer is one that the caller cannot read, so it takes the outcome for unknown.
-            Request::Forward(message) => tokio::spawn((replica.on_forward)(message))
+            Request::Forward(message) => replica
+                .requests
+                .spawn((replica.on_forward)(message))
                 .map(|answer| Some(Response::Forward(answer.unwrap_or_default())))
                 .boxed(),
         };

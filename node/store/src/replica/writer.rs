@@ -8,16 +8,18 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::StreamExt;
+use futures_util::future::OptionFuture;
 use futures_util::stream::FuturesOrdered;
 use openraft::impls::ProgressResponder;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
 use super::Replica;
+use super::pacing::Pacing;
 use crate::changes::Changes;
 use crate::disk::View;
 use crate::error::{Error, Result};
@@ -26,6 +28,8 @@ use crate::reader::Reader;
 
 /// With two, one batch is replicated while the other is applied. More would only make them smaller.
 const BATCHES_IN_FLIGHT: usize = 2;
+/// A timer fires up to this much late.
+const TIMER_STEP: Duration = Duration::from_millis(1);
 const FULL_BATCH_BYTES: usize = 1 << 20;
 const LARGEST_TRANSACTION: usize = 64 << 20;
 const MOST_WAITING_BYTES: usize = 128 << 20;
@@ -52,6 +56,13 @@ struct Batch {
     changes: Changes,
     waiters: Vec<oneshot::Sender<Result<u64>>>,
     proposed_at: Option<Instant>,
+}
+
+/// What there is to propose.
+enum Next {
+    Batch(Result<Bytes>),
+    At(Instant),
+    Nothing,
 }
 
 /// One transaction's turn. All other writes wait for it, so it must not be held across anything slow.
@@ -120,19 +131,26 @@ impl Writer {
         }
     }
 
-    fn next_to_propose(&self) -> Option<Result<Bytes>> {
-        let queue = &mut *self.queue.lock();
-        let batch = queue.batches.get_mut(queue.proposed).filter(|_| queue.proposed < BATCHES_IN_FLIGHT)?;
-        batch.proposed_at = Some(Instant::now());
-        let changes = batch.changes.encode();
+    fn next(&self, pacing: &mut Pacing) -> Next {
+        let (queue, now) = (&mut *self.queue.lock(), Instant::now());
+        let waiting = queue.batches.get_mut(queue.proposed).filter(|_| queue.proposed < BATCHES_IN_FLIGHT);
+        let Some(batch) = waiting else { return Next::Nothing };
+        if let Some(due) = pacing.not_before().filter(|due| *due > now + TIMER_STEP && batch.has_room()) {
+            return Next::At(due - TIMER_STEP);
+        }
+        pacing.proposed(now);
+        batch.proposed_at = Some(now);
         queue.proposed += 1;
-        Some(changes)
+        Next::Batch(batch.changes.encode())
     }
 
-    fn take_oldest(&self) -> Option<Batch> {
+    fn take_oldest(&self, pacing: &mut Pacing) -> Option<Batch> {
         let mut queue = self.queue.lock();
         queue.proposed = queue.proposed.checked_sub(1)?;
-        queue.batches.pop_front()
+        let writers = queue.batches.iter().map(|batch| batch.waiters.len()).sum();
+        let oldest = queue.batches.pop_front()?;
+        pacing.committed(oldest.proposed_at?.elapsed(), writers);
+        Some(oldest)
     }
 }
 
@@ -194,9 +212,14 @@ impl Replica {
 
         crate::metrics::began_to_lead();
 
-        let mut in_flight = FuturesOrdered::new();
+        let (mut in_flight, mut pacing) = (FuturesOrdered::new(), Pacing::default());
         while self.view().progress.session.id == session.id {
-            while let Some(changes) = writer.next_to_propose() {
+            let due = loop {
+                let changes = match writer.next(&mut pacing) {
+                    Next::Batch(changes) => changes,
+                    Next::At(due) => break Some(due),
+                    Next::Nothing => break None,
+                };
                 session = session.next();
                 let (responder, applied) = ProgressResponder::complete_only();
                 self.raft
@@ -204,14 +227,15 @@ impl Replica {
                     .await
                     .ok()?;
                 in_flight.push_back(applied);
-            }
+            };
             tokio::select! {
                 biased;
                 Some(applied) = in_flight.next() => {
                     let applied = applied.ok()?.ok().filter(|applied| applied.data)?;
-                    writer.take_oldest()?.report(&Ok(applied.log_id.index));
+                    writer.take_oldest(&mut pacing)?.report(&Ok(applied.log_id.index));
                 }
                 () = writer.has_work.notified() => {}
+                Some(()) = OptionFuture::from(due.map(|due| tokio::time::sleep_until(due.into()))) => {}
             }
         }
         None

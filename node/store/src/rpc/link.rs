@@ -10,6 +10,7 @@ use futures_util::StreamExt;
 use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
+use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
@@ -39,6 +40,7 @@ pub(crate) enum CallError {
 pub(crate) struct Links {
     own_id: NodeId,
     connector: TlsConnector,
+    runtime: Handle,
     open: Mutex<HashMap<(NodeId, Lane), Arc<Link>>>,
     /// The last that was heard of where nodes are. Raft keeps to the address that a node had when replication to it
     /// began, and cannot record a new one while that node's vote is needed.
@@ -70,9 +72,9 @@ struct Waiting {
 }
 
 impl Links {
-    pub fn new(own_id: NodeId, tls: Arc<rustls::ClientConfig>, stop: CancellationToken) -> Self {
+    pub fn new(own_id: NodeId, tls: Arc<rustls::ClientConfig>, runtime: Handle, stop: CancellationToken) -> Self {
         let (open, addresses) = Default::default();
-        Self { own_id, connector: tls.into(), open, addresses, stop, removed: CancellationToken::new() }
+        Self { own_id, connector: tls.into(), runtime, open, addresses, stop, removed: CancellationToken::new() }
     }
 
     pub fn learn_address(&self, id: NodeId, address: &str) {
@@ -96,7 +98,7 @@ impl Links {
             replaced.close();
         }
         let (running, connector, removed) = (link.clone(), self.connector.clone(), self.removed.clone());
-        tokio::spawn(async move {
+        self.runtime.spawn(async move {
             if let Some(Err(error)) =
                 running.closed.run_until_cancelled(running.run(connector, &mut frames, removed)).await
             {

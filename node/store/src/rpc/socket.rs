@@ -4,6 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use postcard::ser_flavors::Size;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use socket2::{SockRef, TcpKeepalive};
@@ -29,7 +30,10 @@ pub(super) fn configure(socket: &TcpStream) -> io::Result<()> {
 
 /// A big-endian length of four bytes, then the number of the call and the message.
 pub(super) fn frame(call: u64, message: &impl Serialize) -> io::Result<Bytes> {
-    let mut frame = postcard::to_extend(&(call, message), vec![0; 4]).map_err(io::Error::other)?;
+    let size = postcard::serialize_with_flavor(&(call, message), Size::default()).map_err(io::Error::other)?;
+    let mut frame = Vec::with_capacity(4 + size);
+    frame.extend([0; 4]);
+    let mut frame = postcard::to_extend(&(call, message), frame).map_err(io::Error::other)?;
     let length = u32::try_from(frame.len() - 4).map_err(io::Error::other)?;
     frame[..4].copy_from_slice(&length.to_be_bytes());
     Ok(frame.into())
