@@ -1,7 +1,7 @@
 //! Working through an index whose keys begin with a time, at a pace that leaves room for requests.
 //!
 //! A deleted key slows every scan that passes it until it has been compacted away. So a look begins at the oldest
-//! entry that the last one found, and only now and then at the start.
+//! entry that the last one found, and at the start only now and then, or when an entry has been backdated.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -23,9 +23,26 @@ pub(crate) struct Backlog {
     prefix: &'static str,
     /// No entry lay before this at the last look.
     floor: String,
-    /// When the floor was last at the start, and in which epoch and term.
-    started: Option<(Instant, (u32, u64))>,
+    /// When the floor was last at the start.
+    started: Option<(Instant, Era)>,
     is_late: bool,
+}
+
+/// The floor holds only while all of this stays the same.
+#[derive(Clone, Copy, PartialEq)]
+struct Era {
+    epoch: u32,
+    term: u64,
+    last_backdated: Option<Time>,
+}
+
+/// Must go with each new entry whose time may have passed.
+pub(crate) fn note_entry(txn: &mut Transaction<'_>, prefix: &str, at: Time, now: Time) -> Result<()> {
+    if at < now.minus(MARGIN / 2) { txn.put(&backdated_key(prefix), &now) } else { Ok(()) }
+}
+
+fn backdated_key(prefix: &str) -> String {
+    [prefix.trim_end_matches('/'), "-backdated"].concat()
 }
 
 impl Backlog {
@@ -54,9 +71,10 @@ impl Backlog {
     }
 
     fn look(&mut self, txn: &Transaction<'_>, now: Time, instant: Instant, limit: usize) -> Result<Vec<String>> {
-        let reign = (txn.view().epoch(), txn.view().term());
-        if self.started.is_none_or(|(at, during)| during != reign || instant - at >= START_OVER_EVERY) {
-            (self.floor, self.started) = (String::new(), Some((instant, reign)));
+        let last_backdated = txn.get::<Time>(&backdated_key(self.prefix))?.map(|at| *at);
+        let era = Era { epoch: txn.view().epoch(), term: txn.view().term(), last_backdated };
+        if self.started.is_none_or(|(at, during)| during != era || instant - at >= START_OVER_EVERY) {
+            (self.floor, self.started) = (String::new(), Some((instant, era)));
         }
         let due = txn.scan_between(self.prefix, &self.floor, &now.as_key(), limit)?;
         // Its time alone, so that the next look finds the oldest entry again.
@@ -98,5 +116,8 @@ mod tests {
         assert_eq!(look(&txn, 23), ("18".into(), false));
         assert_eq!(look(&txn, 50), ("3 18".into(), false));
         assert_eq!(look(&txn, 64), ("3 18".into(), true));
+        txn.put(&key(1), &()).unwrap();
+        note_entry(&mut txn, "due/", at(1), at(65)).unwrap();
+        assert_eq!(look(&txn, 65), ("1 3 18".into(), true));
     }
 }

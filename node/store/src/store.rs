@@ -13,14 +13,14 @@ use crate::thread::RaftThread;
 
 /// Methods that write wait for the disk.
 pub struct Store {
+    // Declared first, so that its tasks end before the databases close.
+    pub(crate) thread: RaftThread,
     pub(crate) log: Log,
     pub(crate) state: Arc<State>,
     pub(crate) port: Port,
-    pub(crate) thread: Arc<RaftThread>,
 }
 
 impl Store {
-    /// Must be called inside a tokio runtime.
     pub fn open(path: &Path, listeners: Vec<TcpListener>) -> Result<Self, OpenError> {
         Self::new(Folder::lock(path)?, listeners).map_err(|cause| open_failed(path, &cause))
     }
@@ -33,9 +33,9 @@ impl Store {
     fn new(folder: Folder, listeners: Vec<TcpListener>) -> Result<Self> {
         let log = Log::open(&folder)?;
         let state = Arc::new(State::open(Arc::new(folder), log.clone())?);
-        let thread = Arc::new(RaftThread::start()?);
-        let _on_the_thread = thread.runtime.enter();
-        Ok(Self { log, state, port: Port::open(listeners)?, thread: thread.clone() })
+        let thread = RaftThread::start()?;
+        let port = Port::open(listeners, &thread.runtime)?;
+        Ok(Self { thread, log, state, port })
     }
 
     /// Before Raft has caught up, only keys under [`DURABLE_PREFIX`](crate::DURABLE_PREFIX) are sure to be recent.

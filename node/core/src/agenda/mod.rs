@@ -17,7 +17,7 @@ use crate::storage::Transaction;
 use crate::storage::keys::AGENDA;
 use crate::time::Time;
 use crate::unsealed::Unsealed;
-use crate::{mount, namespace};
+use crate::{backlog, mount, namespace};
 
 /// How long a request has to itself for work that it begins, before the leader's own housekeeping joins in.
 pub(crate) const HEAD_START: Duration = Duration::from_secs(2);
@@ -58,6 +58,7 @@ impl Work {
 }
 
 pub(crate) fn add(txn: &mut Transaction<'_>, at: Time, work: Work) -> Result<()> {
+    backlog::note_entry(txn, AGENDA, at, Time::now())?;
     txn.put(&key(txn, at, &work), &Appointment { work, failures: 0 })
 }
 

@@ -302,14 +302,16 @@ impl RaftLogStorage<Types> for Log {
     where
         I: IntoIterator<Item = EntryOf<Types>> + Send,
     {
-        let mut batch = WriteBatch::default();
+        let (mut batch, mut appended) = (WriteBatch::default(), Vec::new());
         for entry in entries {
             let encoded = encode(&Entry::from(entry.clone()))?;
             batch.put(entry_key(entry.log_id.index), &encoded);
-            self.0.tail.lock().push(entry, encoded.len());
+            appended.push((entry, encoded.len()));
         }
         self.0.bytes_appended.fetch_add(batch.size_in_bytes() as u64, Ordering::Relaxed);
-        Ok(self.write_then(batch, |outcome| callback.io_completed(outcome.map_err(Into::into)))?)
+        self.write_then(batch, |outcome| callback.io_completed(outcome.map_err(Into::into)))?;
+        appended.into_iter().for_each(|(entry, bytes)| self.0.tail.lock().push(entry, bytes));
+        Ok(())
     }
 
     /// Synced, since the state may reach the disk at any time, and must never get ahead of entries that it replaced.

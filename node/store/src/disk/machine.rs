@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use futures_util::{Stream, StreamExt};
 use openraft::alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
@@ -22,6 +23,7 @@ use crate::format::{Accepted, Command, Session, StoredRoster, Types, encode};
 /// Keys under this prefix are needed before Raft starts, so a change to one is flushed as it is applied.
 pub const DURABLE_PREFIX: &str = "boot/";
 const LARGEST_QUICK_BATCH: usize = 256 << 10;
+const LONGEST_STRETCH: Duration = Duration::from_millis(2);
 
 /// Hears of every change before any view shows it.
 pub trait Observer: Send + Sync {
@@ -123,7 +125,11 @@ impl Machine {
 /// Whether applying it would keep Raft's thread from heartbeats.
 fn is_slow(entry: &EntryOf<Types>) -> bool {
     match &entry.payload {
-        EntryPayload::Normal(Command::Batch { changes, .. }) => changes.len() > LARGEST_QUICK_BATCH,
+        EntryPayload::Normal(Command::Batch { changes, .. }) => {
+            // An observer may have to look through all that it keeps.
+            let is_range = |change| matches!(change, Ok(Change::DeleteRange { .. }));
+            changes.len() > LARGEST_QUICK_BATCH || changes::decode(changes).any(is_range)
+        }
         EntryPayload::Normal(Command::Restore { .. }) => true,
         _ => false,
     }
@@ -146,9 +152,10 @@ impl RaftStateMachine<Types> for Machine {
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
+        let mut busy_since = Instant::now();
         while let Some(next) = entries.next().await {
             let (entry, responder) = next?;
-            let applied = if is_slow(&entry) {
+            let applied = if is_slow(&entry) || self.state.is_congested() {
                 let machine = self.clone();
                 blocking(move || machine.apply_entry(entry)).await?
             } else {
@@ -161,7 +168,10 @@ impl RaftStateMachine<Types> for Machine {
                 responder.send(applied.accepted);
             }
             // A long backlog must not keep this thread from heartbeats.
-            tokio::task::coop::consume_budget().await;
+            if busy_since.elapsed() > LONGEST_STRETCH {
+                tokio::task::yield_now().await;
+                busy_since = Instant::now();
+            }
         }
         Ok(())
     }

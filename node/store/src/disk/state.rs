@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
+use rocksdb::properties::{ACTUAL_DELAYED_WRITE_RATE, IS_WRITE_STOPPED, NUM_IMMUTABLE_MEM_TABLE};
 use rocksdb::{DB, WriteBatch, WriteOptions};
 use tokio::sync::{Mutex, watch};
 
@@ -78,6 +79,13 @@ impl State {
 
     pub fn bytes(&self) -> u64 {
         super::bytes_in(&self.view().generation().db)
+    }
+
+    /// Whether a write might have to wait for the disk.
+    pub(super) fn is_congested(&self) -> bool {
+        let view = self.current.load();
+        let signs = [NUM_IMMUTABLE_MEM_TABLE, ACTUAL_DELAYED_WRITE_RATE, IS_WRITE_STOPPED];
+        signs.into_iter().any(|sign| view.generation().db.property_int_value(sign) != Ok(Some(0)))
     }
 
     /// Rewrites the state without what has been deleted from it.

@@ -38,7 +38,6 @@ use crate::error::{Error, Result};
 use crate::format::{Member, NodeId, Types};
 use crate::rpc::{CallError, Lane, Links, Network, Request, Response, Service, Tls};
 use crate::store::Store;
-use crate::thread::RaftThread;
 
 /// A call to a leader that stays the leader is bounded by its caller, and by this as a last resort.
 const LEADER_PATIENCE: Duration = Duration::from_secs(100);
@@ -81,7 +80,7 @@ pub struct Replica {
     on_forward: ForwardHandler,
     /// The runtime that started it, which serves forwarded requests.
     requests: Handle,
-    thread: Arc<RaftThread>,
+    raft_thread: Handle,
     stop: CancellationToken,
 }
 
@@ -119,7 +118,7 @@ impl Replica {
             observer: config.observer,
             on_forward: config.on_forward,
             requests: Handle::current(),
-            thread: store.thread.clone(),
+            raft_thread: store.thread.runtime.clone(),
             stop,
         });
         store.port.serve(&(replica.clone() as Arc<dyn Service>), config.tls.server, replica.stop.clone());
@@ -201,6 +200,11 @@ impl Replica {
         }
     }
 
+    /// For a task that halting ends. Nor may Raft's thread wait for the writers' lock.
+    fn halt_soon(self: Arc<Self>, why: Condition) {
+        self.requests.clone().spawn(async move { self.halt(why).await });
+    }
+
     /// Closing every connection tells the others at once that this node is gone.
     async fn halt(&self, why: Condition) {
         self.status.send_if_modified(|status| {
@@ -218,6 +222,6 @@ impl Replica {
     }
 
     fn spawn<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, task: fn(Arc<Self>) -> F) {
-        self.thread.runtime.spawn(self.stop.clone().run_until_cancelled_owned(task(self.clone())));
+        self.raft_thread.spawn(self.stop.clone().run_until_cancelled_owned(task(self.clone())));
     }
 }

@@ -57,8 +57,7 @@ impl Replica {
                 Condition::Removed
             }
         };
-        // Halting cancels this very task.
-        tokio::spawn(async move { self.halt(why).await });
+        self.halt_soon(why);
     }
 
     pub(super) async fn catch_up(self: Arc<Self>) {

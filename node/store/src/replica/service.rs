@@ -91,6 +91,10 @@ impl Conversation for Caller {
 impl Drop for Caller {
     fn drop(&mut self) {
         self.replica.contact.update(self.id, |caller| caller.connections -= 1);
+        // Removing half a snapshot takes a while, and an election may be about to need Raft's thread.
+        if let Some(staged) = self.staged.try_lock().and_then(|mut staged| staged.take()) {
+            self.replica.raft_thread.spawn_blocking(move || drop(staged));
+        }
     }
 }
 
@@ -148,9 +152,7 @@ impl Unanswered {
             let cause = "this node has writes that the recovered cluster lacks; recover again from this node alone, \
                          or empty its data folder and join it afresh";
             tracing::error!("{cause}");
-            // Halting ends this very call.
-            let replica = self.0.clone();
-            tokio::spawn(async move { replica.halt(Condition::Failed(cause.into())).await });
+            self.0.clone().halt_soon(Condition::Failed(cause.into()));
             return None;
         }
         let request = AppendEntriesRequest {

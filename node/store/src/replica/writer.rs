@@ -99,6 +99,9 @@ impl Turn<'_> {
             let (report, reported) = oneshot::channel();
             batch.changes.extend(changes);
             batch.waiters.push(report);
+            if wrote && !batch.has_room() {
+                self.writer.has_work.notify_one();
+            }
             reported
         });
         Ok(Commit { batch, read_in_session: (!wrote).then_some(self.session) })

@@ -11,6 +11,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -50,7 +51,8 @@ struct Serving {
 }
 
 impl Port {
-    pub fn open(listeners: Vec<std::net::TcpListener>) -> io::Result<Self> {
+    pub fn open(listeners: Vec<std::net::TcpListener>, runtime: &Handle) -> io::Result<Self> {
+        let _inside = runtime.enter();
         let (serving, listening) = (Arc::new(ArcSwapOption::empty()), CancellationToken::new());
         for listener in listeners {
             listener.set_nonblocking(true)?;
