@@ -3,6 +3,7 @@
 //! openraft fills histograms even without its `runtime-stats` feature, when nobody can read them, and the real crate
 //! builds 25 MiB of tables for them: half of an idle node. With that feature, openraft does not compile against this.
 
+use std::fmt;
 use std::marker::PhantomData;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -33,6 +34,12 @@ pub struct PercentileStats {
     pub p90: u64,
     pub p99: u64,
     pub p99_9: u64,
+}
+
+impl fmt::Display for PercentileStats {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("not kept")
+    }
 }
 
 #[derive(Default)]
