@@ -13,12 +13,15 @@ use crate::time::Time;
 pub(crate) struct Lifetime {
     pub issued: Time,
     pub expires: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub last_renewed: Option<Time>,
     pub renewable: bool,
     pub creation_ttl: Duration,
     /// Zero for none, as is the period.
+    #[serde(default, skip_serializing_if = "Duration::is_zero")]
     pub explicit_max_ttl: Duration,
     /// A periodic token is always granted its period, and the mount's maximum does not end it.
+    #[serde(default, skip_serializing_if = "Duration::is_zero")]
     pub period: Duration,
     /// A role's maximum, which can only shorten the mount's.
     #[serde(default, skip_serializing_if = "Duration::is_zero")]

@@ -47,6 +47,7 @@ pub(crate) struct Token {
     pub accessor: String,
     /// Tells this token from a later one that is given the same ID, and must not inherit its children.
     serial: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
     parent: Option<Parent>,
     path: String,
     pub display_name: String,

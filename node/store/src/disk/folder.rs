@@ -67,6 +67,8 @@ impl Folder {
         options.create_if_missing(create);
         options.set_error_if_exists(create);
         options.set_write_buffer_size(32 << 20);
+        // Hashed keys fall everywhere, so each compaction rewrites all of the next level. This halves their number.
+        options.set_level_zero_file_num_compaction_trigger(8);
         options.set_memtable_prefix_bloom_ratio(0.02);
         options.set_memtable_whole_key_filtering(true);
         options.set_block_based_table_factory(&tables);

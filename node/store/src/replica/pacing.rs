@@ -1,14 +1,17 @@
 //! When the next batch goes out.
 //!
 //! A batch costs every node a sync and several messages, however little it holds. While commits take longer than
-//! they could, the machines are busy, and spacing batches out makes them fewer and larger. A lone writer never waits.
+//! they could, the machines are busy, so a batch waits a moment for its share of the writers. With half of them in
+//! it, the other half have their requests read and their replies sent while it commits. A lone writer never waits.
 
 use std::time::{Duration, Instant};
 
 const LONGEST_GAP: Duration = Duration::from_millis(6);
 /// The gap, as a multiple of the time that commits lose to waiting.
 const GAP_FOR_DELAY: u32 = 3;
-/// Each commit makes up one part in this many of the usual time.
+/// A little over half, since those who are between two requests are not counted.
+const SHARE_OF_WRITERS: f64 = 0.55;
+/// Each commit makes up one part in this many of what is usual.
 const SMOOTHING: u32 = 8;
 
 #[derive(Default)]
@@ -16,7 +19,7 @@ pub(super) struct Pacing {
     last_proposal: Option<Instant>,
     quickest: Option<Duration>,
     usual: Duration,
-    has_company: bool,
+    usual_writers: f64,
 }
 
 impl Pacing {
@@ -28,13 +31,19 @@ impl Pacing {
     pub fn committed(&mut self, took: Duration, writers: usize) {
         self.quickest = Some(self.quickest.map_or(took, |quickest| quickest.min(took)));
         self.usual = (self.usual * (SMOOTHING - 1) + took) / SMOOTHING;
-        self.has_company = writers > 1;
+        let (writers, smoothing) = (writers as f64, if writers > 1 { SMOOTHING } else { 1 });
+        self.usual_writers += (writers - self.usual_writers) / f64::from(smoothing);
     }
 
-    /// The time before which no batch goes out unless it is full.
-    pub fn not_before(&self) -> Option<Instant> {
+    /// A batch with this many transactions waits no longer.
+    pub fn enough(&self) -> usize {
+        (self.usual_writers * SHARE_OF_WRITERS) as usize
+    }
+
+    /// When a batch with fewer goes out.
+    pub fn deadline(&self) -> Option<Instant> {
         let delay = self.usual.saturating_sub(self.quickest?);
-        self.has_company.then_some(self.last_proposal? + LONGEST_GAP.min(delay * GAP_FOR_DELAY))
+        Some(self.last_proposal? + LONGEST_GAP.min(delay * GAP_FOR_DELAY))
     }
 }
 
@@ -42,18 +51,29 @@ impl Pacing {
 mod tests {
     use super::*;
 
-    /// After many commits that took `usual` microseconds, and one that took 1,000.
-    fn gap(usual: u64, writers: usize) -> u128 {
-        let (mut pacing, now) = (Pacing::default(), Instant::now());
+    /// After one commit that took 1,000 microseconds, and many that took `usual`.
+    fn pacing(usual: u64, writers: usize) -> Pacing {
+        let mut pacing = Pacing::default();
         pacing.committed(Duration::from_millis(1), 1);
         (0..200).for_each(|_| pacing.committed(Duration::from_micros(usual), writers));
-        pacing.proposed(now);
-        pacing.not_before().map_or(0, |at| (at - now).as_micros().next_multiple_of(10))
+        pacing
     }
 
     #[test]
-    fn only_writers_in_company_wait_and_only_while_commits_are_slow() {
-        assert_eq!([gap(9000, 1), gap(1000, 64), gap(1500, 64)], [0, 0, 500 * u128::from(GAP_FOR_DELAY)]);
-        assert_eq!(gap(90_000, 64), LONGEST_GAP.as_micros());
+    fn a_batch_waits_only_while_commits_are_slow() {
+        let gap = |usual| {
+            let (mut pacing, now) = (pacing(usual, 64), Instant::now());
+            pacing.proposed(now);
+            (pacing.deadline().unwrap() - now).as_micros().next_multiple_of(10)
+        };
+        assert_eq!([1000, 1500, 90_000].map(gap), [0, 1500, 6000]);
+    }
+
+    #[test]
+    fn a_batch_waits_for_half_of_the_writers_and_one_who_is_left_alone_for_nobody() {
+        assert_eq!([1, 3, 50].map(|writers| pacing(9000, writers).enough()), [0, 1, 27]);
+        let mut left_alone = pacing(9000, 50);
+        left_alone.committed(Duration::from_millis(9), 1);
+        assert_eq!(left_alone.enough(), 0);
     }
 }

@@ -49,6 +49,7 @@ struct Queue {
     batches: VecDeque<Batch>,
     /// How many of them Raft has been given.
     proposed: usize,
+    pacing: Pacing,
 }
 
 #[derive(Default)]
@@ -99,7 +100,7 @@ impl Turn<'_> {
             let (report, reported) = oneshot::channel();
             batch.changes.extend(changes);
             batch.waiters.push(report);
-            if wrote && !batch.has_room() {
+            if batch.waiters.len() == queue.pacing.enough() || !batch.has_room() {
                 self.writer.has_work.notify_one();
             }
             reported
@@ -134,25 +135,26 @@ impl Writer {
         }
     }
 
-    fn next(&self, pacing: &mut Pacing) -> Next {
+    fn next(&self) -> Next {
         let (queue, now) = (&mut *self.queue.lock(), Instant::now());
         let waiting = queue.batches.get_mut(queue.proposed).filter(|_| queue.proposed < BATCHES_IN_FLIGHT);
         let Some(batch) = waiting else { return Next::Nothing };
-        if let Some(due) = pacing.not_before().filter(|due| *due > now + TIMER_STEP && batch.has_room()) {
+        let wants_more = batch.has_room() && batch.waiters.len() < queue.pacing.enough();
+        if let Some(due) = queue.pacing.deadline().filter(|due| wants_more && *due > now + TIMER_STEP) {
             return Next::At(due - TIMER_STEP);
         }
-        pacing.proposed(now);
+        queue.pacing.proposed(now);
         batch.proposed_at = Some(now);
         queue.proposed += 1;
         Next::Batch(batch.changes.encode())
     }
 
-    fn take_oldest(&self, pacing: &mut Pacing) -> Option<Batch> {
+    fn take_oldest(&self) -> Option<Batch> {
         let mut queue = self.queue.lock();
         queue.proposed = queue.proposed.checked_sub(1)?;
         let writers = queue.batches.iter().map(|batch| batch.waiters.len()).sum();
         let oldest = queue.batches.pop_front()?;
-        pacing.committed(oldest.proposed_at?.elapsed(), writers);
+        queue.pacing.committed(oldest.proposed_at?.elapsed(), writers);
         Some(oldest)
     }
 }
@@ -215,10 +217,10 @@ impl Replica {
 
         crate::metrics::began_to_lead();
 
-        let (mut in_flight, mut pacing) = (FuturesOrdered::new(), Pacing::default());
+        let mut in_flight = FuturesOrdered::new();
         while self.view().progress.session.id == session.id {
             let due = loop {
-                let changes = match writer.next(&mut pacing) {
+                let changes = match writer.next() {
                     Next::Batch(changes) => changes,
                     Next::At(due) => break Some(due),
                     Next::Nothing => break None,
@@ -235,7 +237,7 @@ impl Replica {
                 biased;
                 Some(applied) = in_flight.next() => {
                     let applied = applied.ok()?.ok().filter(|applied| applied.data)?;
-                    writer.take_oldest(&mut pacing)?.report(&Ok(applied.log_id.index));
+                    writer.take_oldest()?.report(&Ok(applied.log_id.index));
                 }
                 () = writer.has_work.notified() => {}
                 Some(()) = OptionFuture::from(due.map(|due| tokio::time::sleep_until(due.into()))) => {}
