@@ -18,10 +18,8 @@ pub(crate) struct Lifetime {
     pub renewable: bool,
     pub creation_ttl: Duration,
     /// Zero for none, as is the period.
-    #[serde(default, skip_serializing_if = "Duration::is_zero")]
     pub explicit_max_ttl: Duration,
     /// A periodic token is always granted its period, and the mount's maximum does not end it.
-    #[serde(default, skip_serializing_if = "Duration::is_zero")]
     pub period: Duration,
     /// A role's maximum, which can only shorten the mount's.
     #[serde(default, skip_serializing_if = "Duration::is_zero")]
