@@ -143,10 +143,10 @@ impl<'j> Journey<'j> {
         let mut avoid = None;
         loop {
             let changed = cluster.changed();
-            let route = route::choose(&cluster.view(), self.need, avoid.as_ref());
+            let began = Instant::now();
+            let route = route::choose_at(began, &cluster.view(), self.need, avoid.as_ref());
             match route {
                 Route::To(node, reason) => {
-                    let began = Instant::now();
                     match self.attempt(&node, reason, began, memory).await {
                         // Without an index it is a listener's refusal, made in ignorance of the earlier attempt.
                         Ok(reply)

@@ -2,20 +2,26 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
+use std::time::Duration;
 
 use strongroom_common::health::State;
 use strongroom_common::index::Position;
 use strongroom_common::route_class::NodeRoute;
+use tokio::time::Instant;
 
 use crate::cluster::{Condition, Node, View};
 use crate::metrics::Reason;
 
 /// The leader also commits every write, so it takes reads only once each standby has this many under way.
 const BUSY_STANDBY: usize = 128;
+/// A standby that is woken once for several reads spends less on each. No read waits for company.
+const BURST: Duration = Duration::from_micros(500);
 
 thread_local! {
     /// Takes equally loaded standbys in turn.
     static TURN: Cell<usize> = const { Cell::new(0) };
+    /// The standby that this thread sends reads to, by the address of its record, and until when.
+    static BURSTING: Cell<Option<(*const Node, Instant)>> = const { Cell::new(None) };
 }
 
 /// What a request needs of its node.
@@ -41,6 +47,22 @@ pub enum Obstacle {
     AlreadyInitialized,
     /// A node that does not answer may hold a cluster, and initialising another would split it.
     MaybeInitialized,
+}
+
+/// As [`choose`], but reads that come close together go to one standby.
+pub fn choose_at(now: Instant, view: &View, need: Need, avoid: Option<&Arc<Node>>) -> Route {
+    if let (Need::Fresh(token), Some((last, until))) = (need, BURSTING.get())
+        && now < until
+        && let Some(node) = (Candidates { view, avoid }).standbys_at(token).find(|node| Arc::as_ptr(node) == last)
+        && node.in_flight.used() < BUSY_STANDBY
+    {
+        return Route::To(node.clone(), Reason::Read);
+    }
+    let route = choose(view, need, avoid);
+    if let Route::To(node, Reason::Read) = &route {
+        BURSTING.set(Some((Arc::as_ptr(node), now + BURST)));
+    }
+    route
 }
 
 /// `avoid` is a node that has just failed this request.
@@ -91,8 +113,12 @@ impl<'v> Candidates<'v> {
         self.view.leader.as_ref().filter(|leader| self.allows(leader))
     }
 
+    fn standbys_at(&self, token: Position) -> impl Iterator<Item = &'v Arc<Node>> + Clone {
+        self.reporting(State::Standby).filter(move |node| node.applied() >= token)
+    }
+
     fn for_read(&self, token: Position) -> Option<(&'v Arc<Node>, Reason)> {
-        let standby = least_loaded(self.reporting(State::Standby).filter(|node| node.applied() >= token));
+        let standby = least_loaded(self.standbys_at(token));
         match (standby, self.leader()) {
             (Some(standby), Some(leader)) if is_swamped(standby, leader) => Some((leader, Reason::StandbysBusy)),
             (Some(standby), _) => Some((standby, Reason::Read)),

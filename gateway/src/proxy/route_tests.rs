@@ -37,6 +37,23 @@ fn bound(conditions: &[Condition], route: NodeRoute) -> Went {
 }
 
 #[test]
+fn reads_in_a_burst_share_a_standby_while_it_fits() {
+    let (view, start) = (view(&[ACTIVE, STANDBY, STANDBY]), Instant::now());
+    let read = |micros, need, avoid| match choose_at(start + Duration::from_micros(micros), &view, need, avoid) {
+        Route::To(node, _) => node,
+        _ => panic!("not sent"),
+    };
+    let first = read(0, READ, None);
+    assert!([1, 2, 499].into_iter().all(|micros| Arc::ptr_eq(&read(micros, READ, None), &first)));
+    let second = read(500, READ, None);
+    assert!(!Arc::ptr_eq(&second, &first));
+    for need in [WRITE, Need::Fresh(Position { epoch: 9, index: 9 })] {
+        assert!(Arc::ptr_eq(&read(501, need, None), &view.members[0].node));
+    }
+    assert!(Arc::ptr_eq(&read(502, READ, Some(&second)), &first));
+}
+
+#[test]
 fn writes_go_to_the_leader_and_reads_evenly_to_healthy_standbys() {
     let view = view(&[STANDBY, ACTIVE, Lagging, SEALED, Foreign, STANDBY, Silent, STANDBY]);
     assert_eq!(went(&view, WRITE), Went::To(1, Reason::Write));
