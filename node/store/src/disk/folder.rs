@@ -63,7 +63,8 @@ impl Folder {
         tables.set_partition_filters(true);
         tables.set_cache_index_and_filter_blocks(true);
         tables.set_pin_top_level_index_and_filter(true);
-        let mut options = common_options();
+        // The blocks of a file that has been compacted away would otherwise stay until the cache is full.
+        let mut options = common_options().get_options_from_string("uncache_aggressiveness=10000")?;
         options.create_if_missing(create);
         options.set_error_if_exists(create);
         options.set_write_buffer_size(32 << 20);
