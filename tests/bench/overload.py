@@ -1,7 +1,8 @@
 """5,000 connections, of which 600 are slow with their headers, their bodies or their reading.
 
 Every limit has its default. Memory counts as bounded while a process stays within what it may take without overload,
-its budget for bodies, and 64 KiB for each connection. The slow bodies alone come to more than that.
+its budget for bodies, and 64 KiB for each connection. A leader's connections include those that the gateway keeps
+open to it. The slow bodies alone come to more than that.
 """
 
 import asyncio
@@ -79,8 +80,8 @@ def open_connections(cluster: Cluster, address: Address) -> float:
     return Client(address, cluster.root).metrics()["strongroom_http_connections"]
 
 
-async def besiege(bench: Bench, cluster: Cluster, address: Address, load: Load, slow: SlowClients) -> Run:
-    """Returns the fast clients' figures."""
+async def besiege(bench: Bench, cluster: Cluster, address: Address, load: Load, slow: SlowClients) -> tuple[Run, float]:
+    """Returns the fast clients' figures, and how many connections the server had."""
     slow_ones = asyncio.create_task(slow.run(bench.scaled(SLOW_OF_EACH_KIND)))
     await asyncio.sleep(0.5)  # so that they do not wait to be accepted behind the others
     with Wrk(address, load, tally=True) as running:
@@ -94,7 +95,7 @@ async def besiege(bench: Bench, cluster: Cluster, address: Address, load: Load, 
     slow_ones.cancel()
     with suppress(asyncio.CancelledError):
         await slow_ones
-    return result
+    return result, connections
 
 
 def run(bench: Bench) -> None:
@@ -109,10 +110,12 @@ def run(bench: Bench) -> None:
             "mixed, leader": (cluster.leader().address, workload.mixed(fast)),
         }
         replies: Tally = Counter()
+        counted: dict[str, float] = {}
         broken = 0
         for name, (address, load) in phases.items():
             slow = SlowClients(address, workload.token)
-            result = asyncio.run(besiege(bench, cluster, address, load, slow))
+            result, held = asyncio.run(besiege(bench, cluster, address, load, slow))
+            counted["gateway" if address == cluster.door else leadership[0]] = held
             tally = slow.tally + Counter({("fast", kind): count for kind, count in result.kinds.items()})
             print(f"{name}: {result.rate:,.0f} served a second, p99 {result.p99_ms:,.0f} ms")
             table = Table("  client     ", "status", "    count", "error")
@@ -123,7 +126,8 @@ def run(bench: Bench) -> None:
             cluster.wait_until_calm(5)
 
         for name, process in cluster.processes().items():
-            bound = round((GATEWAY_MIB if name == "gateway" else NODE_MIB) + connections * CONNECTION_MIB)
+            held = max(connections, counted.get(name, 0))
+            bound = round((GATEWAY_MIB if name == "gateway" else NODE_MIB) + held * CONNECTION_MIB)
             bench.at_most(f"peak memory of {name}", process.peak_mib(), bound, " MiB")
         now = cluster.leadership()
         bench.goal("leader and term", "{}, {}".format(*now), "{}, {}".format(*leadership), met=now == leadership)
