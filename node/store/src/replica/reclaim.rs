@@ -14,13 +14,15 @@ const BYTES_IN_A_ROUND: u64 = 256 << 20;
 const LEAST_BYTES: u64 = 8 << 20;
 /// Rewriting the state takes at most one part in this many of the time.
 const REST_FOR_WORK: u32 = 50;
+/// While much is written, RocksDB compacts by itself.
+const REST_FOR_WORK_IF_BUSY: u32 = 500;
 /// A guess, for a node that has not rewritten its state yet.
 const BYTES_REWRITTEN_IN_A_SECOND: u64 = 100 << 20;
 
 impl Replica {
     pub(super) async fn reclaim(self: Arc<Self>) {
-        let work = Duration::from_secs(self.state.bytes() / BYTES_REWRITTEN_IN_A_SECOND);
-        let mut next_compaction = Instant::now() + work * REST_FOR_WORK;
+        let mut last_rewrite = Instant::now();
+        let mut took = Duration::from_secs(self.state.bytes() / BYTES_REWRITTEN_IN_A_SECOND);
         loop {
             // What came during the round stays in the log, for followers that are a little behind.
             let (start, appended, applied) = (Instant::now(), self.log.bytes_appended(), self.view().index());
@@ -29,14 +31,14 @@ impl Replica {
             }
             let is_idle = self.log.bytes_appended() - appended < LEAST_BYTES;
 
-            let state = self.state.clone();
+            let (state, rest) = (self.state.clone(), if is_idle { REST_FOR_WORK } else { REST_FOR_WORK_IF_BUSY });
             if state.bytes() > LEAST_BYTES
-                && next_compaction <= start
+                && last_rewrite + took * rest <= start
                 && state.has_deletions.swap(false, Ordering::Relaxed)
             {
-                let began = Instant::now();
+                last_rewrite = Instant::now();
                 drop(tokio::task::spawn_blocking(move || state.compact()).await);
-                next_compaction = began + began.elapsed() * REST_FOR_WORK;
+                took = last_rewrite.elapsed();
             }
             // Once the log is larger than the state, a snapshot is the cheaper way to catch up anyway.
             if self.log.bytes() > self.state.bytes().max(LEAST_BYTES) {
