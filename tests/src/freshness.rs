@@ -34,6 +34,23 @@ impl Lagging {
 }
 
 #[tokio::test]
+async fn the_index_of_a_request_that_commits_several_times_covers_its_last_commit() {
+    let cluster = Cluster::of(1).start().await;
+    let root = cluster.at(0);
+    root.add_leased_secret("leased", "1h").await;
+    // Disabling the mount commits once by itself, before the leases are revoked.
+    for (method, path, own_commits) in
+        [("PUT", "sys/leases/revoke-prefix/leased", 0), ("DELETE", "sys/mounts/leased", 1)]
+    {
+        let leased = root.get("leased/app").await;
+        leased.ok();
+        let ended = root.call(method, path, Value::Null).await;
+        ended.expect(204);
+        assert!(ended.position().index > leased.position().index + own_commits, "{path}");
+    }
+}
+
+#[tokio::test]
 async fn a_standby_reads_what_was_just_written_without_any_header() {
     let cluster = Cluster::of(3).start().await;
     let clients = [0, 1, 2].map(|node| cluster.at(node));

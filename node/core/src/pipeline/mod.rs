@@ -250,7 +250,7 @@ impl Job<'_> {
     }
 
     /// `None` if the request has to run again.
-    async fn respond(&self, outcome: Outcome, index: u64) -> Result<Option<Response>> {
+    async fn respond(&self, outcome: Outcome, mut index: u64) -> Result<Option<Response>> {
         let mut stored_at = index;
         let mut reply = match outcome {
             Outcome::Reply(reply) => reply,
@@ -258,13 +258,14 @@ impl Job<'_> {
                 stored_at = self.node.replica.view().index_at(&index_key)?.unwrap_or(index);
                 Ok(reply)
             }
-            Outcome::Task(task) => self.run_task(task).await?,
+            Outcome::Task(task) => self.run_task(task, &mut index).await?,
             Outcome::Suspended => return self.errands.run().await.map(|()| None),
         };
         if let Some(work) = reply.as_mut().ok().and_then(|reply| reply.unfinished.take()) {
             let node = self.node.clone();
             // What led to it has been committed, so it is not true that nothing was done.
-            let done = self.run_task(async move { work.perform(&node).await.map(|()| Reply::empty()) }.boxed()).await;
+            let task = async move { work.perform(&node).await.map(|()| Reply::empty()) }.boxed();
+            let done = self.run_task(task, &mut index).await;
             reply = done.map_err(|_| strongroom_store::Error::OutcomeUnknown)?.and(reply);
         }
         let rendered = reply.and_then(|mut reply| {
@@ -277,10 +278,13 @@ impl Job<'_> {
         }))
     }
 
+    /// Raises `index` past whatever the task has committed, so that the client's next read sees that too.
     /// The outer error is one after which another node may be tried.
-    async fn run_task(&self, task: BoxFuture<'static, Result<Reply>>) -> Result<Result<Reply>> {
+    async fn run_task(&self, task: BoxFuture<'static, Result<Reply>>, index: &mut u64) -> Result<Result<Reply>> {
         self.trail.note_effect();
-        match execute::run_task(task).await {
+        let outcome = execute::run_task(task).await;
+        *index = self.node.replica.view().index().max(*index);
+        match outcome {
             Err(unavailable @ Error::Unavailable(..)) => Err(unavailable),
             reply => Ok(reply),
         }
